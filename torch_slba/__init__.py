@@ -1,0 +1,1 @@
+"""Train geoopt manifold parameters from loss values alone."""
