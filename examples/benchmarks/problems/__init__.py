@@ -1,0 +1,1 @@
+"""The benchmark problems. Each builder takes a seed and returns a fresh problem."""

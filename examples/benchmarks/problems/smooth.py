@@ -1,0 +1,79 @@
+"""Five smooth losses, each to be brought within 1e-6 of its optimum from a random start."""
+
+from dataclasses import replace
+from functools import cache
+
+import geoopt
+import torch
+from sklearn.datasets import load_digits
+from torch import Tensor
+
+from .base import ExactProblem, gaussian, orthonormal, symmetric_matrix, unit_vectors
+from .many_minima import thomson
+
+
+def rayleigh(seed: int) -> ExactProblem:
+    """xᵀAx on the sphere in R^100. A has the eigenvalue 0, and 99 evenly in [0.1, 1]."""
+    generator = torch.Generator().manual_seed(seed)
+    eigenvalues = torch.cat([torch.zeros(1), torch.linspace(0.1, 1, 99, dtype=torch.float64)])
+    matrix = symmetric_matrix(generator, eigenvalues)
+    return ExactProblem(
+        loss=lambda x: (x @ matrix * x).sum(-1),
+        manifold=geoopt.Sphere(),
+        start=unit_vectors(generator, 100),
+        optimum=0.0,
+    )
+
+
+def thomson_12(seed: int) -> ExactProblem:
+    """Twelve charges, which settle on an icosahedron. The gap is relative."""
+    return replace(thomson(seed, charges=12), tolerance=1e-6)
+
+
+def procrustes(seed: int) -> ExactProblem:
+    """The mean of (AX − AQ)² over orthogonal 16×16 X, starting in the component of Q."""
+    generator = torch.Generator().manual_seed(seed)
+    inputs = gaussian(generator, 64, 16)
+    solution, start = orthonormal(generator, 16, 16), orthonormal(generator, 16, 16)
+    start[:, 0] *= torch.det(start @ solution).sign()
+    outputs = inputs @ solution
+    return ExactProblem(
+        loss=lambda x: (inputs @ x - outputs).square().mean((-2, -1)),
+        manifold=geoopt.Stiefel(),
+        start=start,
+        optimum=0.0,
+    )
+
+
+@cache
+def digits_covariance() -> Tensor:
+    covariance = torch.tensor(load_digits().data).T.cov()
+    return covariance / covariance.trace()
+
+
+def subspace(seed: int) -> ExactProblem:
+    """The top five principal components of the digits, as a 64×5 matrix."""
+    negated = -digits_covariance()
+    return ExactProblem(
+        loss=lambda x: (negated @ x * x).sum((-2, -1)),
+        manifold=geoopt.Stiefel(),
+        start=orthonormal(torch.Generator().manual_seed(seed), 64, 5),
+        optimum=torch.linalg.eigvalsh(negated)[:5].sum().item(),
+    )
+
+
+def brockett(seed: int) -> ExactProblem:
+    """tr(XᵀAXN) on 20×5. A has eigenvalues evenly in [0, 1], and N = diag(1, 0.8 … 0.2)."""
+    generator = torch.Generator().manual_seed(seed)
+    eigenvalues = torch.linspace(0, 1, 20, dtype=torch.float64)
+    weights = torch.linspace(1, 0.2, 5, dtype=torch.float64)
+    matrix = symmetric_matrix(generator, eigenvalues)
+    return ExactProblem(
+        loss=lambda x: (matrix @ x * x * weights).sum((-2, -1)),
+        manifold=geoopt.Stiefel(),
+        start=orthonormal(generator, 20, 5),
+        optimum=(eigenvalues[:5] @ weights).item(),
+    )
+
+
+SMOOTH = {build.__name__: build for build in (rayleigh, thomson_12, procrustes, subspace, brockett)}
