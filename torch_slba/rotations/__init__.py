@@ -1,0 +1,6 @@
+"""Orthogonal fine-tuning: trainable block-diagonal rotations on the inputs of frozen layers."""
+
+from torch_slba.rotations.files import load_rotations, save_rotations
+from torch_slba.rotations.model import add_rotations, merge_rotations
+
+__all__ = ["add_rotations", "load_rotations", "merge_rotations", "save_rotations"]

@@ -1,0 +1,129 @@
+"""A layer with a rotation on its input.
+
+The layer object is kept and its class exchanged for a subclass, as torch's parametrizations do.
+So its hooks, its `state_dict` keys, its weight ties and `isinstance` checks all survive.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, cast
+
+import geoopt
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.linear import NonDynamicallyQuantizableLinear
+
+from torch_slba.rotations.blocks import rotate_input, rotate_weight
+from torch_slba.rotations.kinds import LayerKind, kind_of
+from torch_slba.rotations.weight_view import RotatedWeight
+
+
+class RotatedLayer(nn.Module):
+    """Computes layer(R x). R is `rotation`, the blocks of a block-diagonal orthogonal matrix."""
+
+    original_class: ClassVar[type[nn.Module]]
+    kind: ClassVar[LayerKind]
+    rotation: nn.Parameter
+
+    @property
+    def frozen_weight(self) -> nn.Parameter:
+        return cast(nn.Parameter, self._parameters["weight"])
+
+    @property
+    def weight(self) -> Tensor:
+        """W R, for code that uses the weight without calling the layer."""
+        # The compiler drops an unused product by itself. MultiheadAttention always needs the
+        # values of its out_proj, and its fused kernel takes plain tensors only.
+        if torch.compiler.is_compiling() or isinstance(self, NonDynamicallyQuantizableLinear):
+            return self.rotated_weight()
+        return RotatedWeight.standing_for(self.frozen_weight, self.rotated_weight)
+
+    def rotated_weight(self, dtype: torch.dtype | None = None) -> Tensor:
+        weight = self.frozen_weight if dtype is None else self.frozen_weight.to(dtype)
+        groups = self.groups if isinstance(self, nn.Conv2d) else 1
+        return rotate_weight(weight, self.rotation, self.kind.weight_axis, groups)
+
+    def _forward_by_cheaper_side(self, input: Tensor) -> Tensor:
+        # Either product costs block_size operations for each entry of the tensor it copies.
+        if input.is_nested or input.numel() > self.frozen_weight.numel():
+            return self.kind.apply(self, input, self.rotated_weight())
+        rotated = rotate_input(input, self.rotation, self.kind.input_axis)
+        return self.kind.apply(self, rotated, self.frozen_weight)
+
+    def extra_repr(self) -> str:
+        return f"{self.original_class.extra_repr(self)}, block_size={self.rotation.shape[-1]}"
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Follow `.to()`, except into half precision, where no matrix is nearly orthogonal."""
+        protected = (self.rotation, self.rotation.grad)
+
+        def convert(tensor: Tensor) -> Tensor:
+            converted = fn(tensor)
+            wide = rotation_dtype(converted.dtype)
+            if converted.dtype != wide and any(tensor is other for other in protected):
+                return tensor.to(converted.device, wide)
+            return converted
+
+        super()._apply(convert, recurse)
+        self._keep_manifold()
+        return self
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        self._keep_manifold()
+
+    def _keep_manifold(self) -> None:
+        # `.to("meta")` and `load_state_dict(assign=True)` leave a plain Parameter behind.
+        if not isinstance(self.rotation, geoopt.ManifoldParameter):
+            self.rotation = _on_stiefel(self.rotation.data, self.rotation.requires_grad)
+
+    def __reduce_ex__(self, protocol: Any) -> tuple:
+        # Pickle cannot find a generated class by name; it can find the original.
+        return _empty_rotated_layer, (self.original_class,), self.__getstate__()
+
+
+def rotation_dtype(weight_dtype: torch.dtype) -> torch.dtype:
+    return torch.float64 if weight_dtype == torch.float64 else torch.float32
+
+
+def attach_rotation(layer: nn.Module, count: int, block_size: int) -> RotatedLayer:
+    """Give a layer `count` identity blocks, in place."""
+    weight = cast(Tensor, layer.weight)
+    identity = torch.eye(block_size, dtype=rotation_dtype(weight.dtype), device=weight.device)
+    layer.register_parameter("rotation", _on_stiefel(identity.repeat(count, 1, 1), True))
+    layer.__class__ = _rotated_class(type(layer))
+    return cast(RotatedLayer, layer)
+
+
+@torch.no_grad()
+def fold_rotation(layer: RotatedLayer) -> None:
+    """Turn a rotated layer back into a plain one with the weight W R, in place."""
+    frozen = layer.frozen_weight
+    with torch.autocast(frozen.device.type, enabled=False):
+        merged = torch.empty_like(frozen).copy_(layer.rotated_weight(layer.rotation.dtype))
+    del layer.rotation
+    layer.__class__ = layer.original_class  # type: ignore[assignment]
+    # A new tensor, so that another model which shares the old one is not changed.
+    layer.register_parameter("weight", nn.Parameter(merged, frozen.requires_grad))
+
+
+def _on_stiefel(blocks: Tensor, requires_grad: bool) -> nn.Parameter:
+    return geoopt.ManifoldParameter(blocks, geoopt.Stiefel(), requires_grad)
+
+
+@functools.cache
+def _rotated_class(original: type[nn.Module]) -> type[RotatedLayer]:
+    kind = kind_of(original)
+    assert kind is not None
+    members: dict[str, Any] = {"original_class": original, "kind": kind}
+    # A subclass with arithmetic of its own keeps it, and meets the rotation through `weight`.
+    if all(
+        getattr(original, method, None) is getattr(kind.layer_class, method, None)
+        for method in ("forward", "_conv_forward")
+    ):
+        members["forward"] = RotatedLayer._forward_by_cheaper_side
+    return type(f"Rotated{original.__name__}", (RotatedLayer, original), members)
+
+
+def _empty_rotated_layer(original: type[nn.Module]) -> RotatedLayer:
+    return object.__new__(_rotated_class(original))

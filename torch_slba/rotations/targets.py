@@ -1,0 +1,109 @@
+"""Finding the layers that a user names, and checking that each can take a rotation."""
+
+import re
+import warnings
+from collections.abc import Iterable
+
+from torch import nn
+
+from torch_slba.rotations.kinds import kind_of
+
+
+def unwrapped(model: nn.Module) -> nn.Module:
+    """The model inside torch.compile and DDP, whose wrappers would prefix every name."""
+    while True:
+        if isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel):
+            model = model.module
+        elif "_orig_mod" in model._modules:
+            model = model.get_submodule("_orig_mod")
+        else:
+            return model
+
+
+def find_targets(model: nn.Module, targets: str | Iterable[str]) -> dict[str, nn.Module]:
+    """The modules that match, by PEFT's rules for `target_modules`; a shared one comes once."""
+    modules = dict(model.named_modules(remove_duplicate=False))
+    if kind_of(type(model)) is None:
+        del modules[""]
+    unmatched: list[str] = []
+    if not isinstance(targets, str):
+        targets = list(targets)
+        if not all(isinstance(target, str) for target in targets):
+            raise TypeError("targets must be a list of layer names, or a regular expression.")
+        names = [name for name in modules if any(_ends_with(name, end) for end in targets)]
+        unmatched = [end for end in targets if not any(_ends_with(name, end) for name in names)]
+    elif targets.lower() == "all-linear":
+        names = _all_linear(model, modules)
+    else:
+        try:
+            pattern = re.compile(targets)
+        except re.error as error:
+            raise ValueError(
+                f"targets={targets!r} is not a valid regular expression: {error}."
+            ) from None
+        names = [name for name in modules if pattern.fullmatch(name)]
+
+    if not names:
+        rule = " A string must match a whole dotted name; a list matches the ends of names."
+        raise ValueError(
+            f"No layer matches targets={targets!r}.{rule if isinstance(targets, str) else ''} "
+            f"Layers that can be rotated: {_suggestions(model)}."
+        )
+    if unmatched:
+        warnings.warn(f"No layer matches the targets {unmatched}.", stacklevel=3)
+    chosen = {id(modules[name]) for name in names}
+    return {name: module for name, module in model.named_modules() if id(module) in chosen}
+
+
+def count_blocks(name: str, layer: nn.Module, block_size: int) -> int:
+    """How many blocks the layer's input takes. Raises if the layer cannot be rotated."""
+    kind = kind_of(type(layer))
+    if kind is None:
+        raise ValueError(
+            f"'{name}' is a {type(layer).__name__}; only Linear, Conv2d and transformers' Conv1D "
+            f"can be rotated. Narrow the targets. Such layers inside it: {_suggestions(layer)}."
+        )
+    weight = layer._parameters.get("weight")
+    if type(weight) is not nn.Parameter or not weight.is_floating_point() or weight.is_meta:
+        raise ValueError(
+            f"The weight of '{name}' is not a plain floating-point parameter in memory: it is "
+            "quantized, parametrized, pruned, offloaded, complex or not yet initialised. Make it "
+            "plain, or leave the layer out of the targets."
+        )
+    if hasattr(layer, "rotation"):
+        raise ValueError(f"'{name}' has an attribute 'rotation' of its own. Leave it out.")
+    width = weight.shape[kind.weight_axis]
+    groups = layer.groups if isinstance(layer, nn.Conv2d) else 1
+    if width % block_size:
+        sizes = [size for size in range(2, width + 1) if width % size == 0]
+        cure = f"Use one of {sizes}, or leave it out" if sizes else "Leave it out"
+        raise ValueError(
+            f"block_size={block_size} does not divide the input width {width} of '{name}'"
+            f"{f' (in each of its {groups} groups)' if groups > 1 else ''}. {cure} of the targets."
+        )
+    return groups * width // block_size
+
+
+def _ends_with(name: str, end: str) -> bool:
+    return name == end or name.endswith(f".{end}")
+
+
+def _all_linear(model: nn.Module, modules: dict[str, nn.Module]) -> list[str]:
+    """Every Linear and Conv1D, less the output head of a transformers model."""
+    heads = []
+    if hasattr(model, "get_output_embeddings"):
+        heads = [model.get_output_embeddings(), modules.get("score"), modules.get("classifier")]  # type: ignore[operator]
+    return [
+        name
+        for name, module in modules.items()
+        if kind_of(type(module)) and not isinstance(module, nn.Conv2d) and module not in heads
+    ]
+
+
+def _suggestions(model: nn.Module) -> str:
+    ends = {
+        name.rpartition(".")[2]: None
+        for name, module in model.named_modules()
+        if kind_of(type(module))
+    }
+    return ", ".join(map(repr, list(ends)[:20])) or "none"
