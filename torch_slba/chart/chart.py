@@ -1,0 +1,147 @@
+"""One step's hold on the parameters: keep the centre, visit points near it, then move or undo."""
+
+import math
+from collections.abc import Callable, Container, Iterator, Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_slba.arrays import Array, Mask
+from torch_slba.chart.blocks import BLOCK_ENTRIES, Block
+from torch_slba.chart.layout import Layout, to_floats
+
+#: Gives the points of a block. It is asked again where keeping the answer would cost memory.
+Points = Callable[[Block], Tensor]
+
+
+class Chart:
+    """Holds the only copy of the parameters: a clone, or the master copy for half precision."""
+
+    def __init__(self, layout: Layout, masters: Mapping[Tensor, Tensor]) -> None:
+        self.layout = layout
+        parameters = [member.parameter for member in layout.members]
+        self._anchors = {p: masters[p] if p in masters else p.detach().clone() for p in parameters}
+        for block in layout.blocks:
+            if block.has_master:
+                self._adopt_loaded_weights(block)
+        self._inexact = layout.check_on_manifold(self._anchors)
+        self._centres: dict[Block, Tensor] = {}
+
+    def centre(self, block: Block) -> Tensor:
+        """The block's points at the start of the step, on the manifold."""
+        centre = self._centres.get(block)
+        if centre is None:
+            centre = block.gather(self._anchors)
+            if block in self._inexact:
+                centre = block.geometry.project(centre)
+            if self.layout.is_small:
+                self._centres[block] = centre
+        return centre
+
+    def at(self, block: Block, coordinates: Tensor) -> Tensor:
+        """The block's points at these coordinates."""
+        return block.move(self.centre(block), coordinates)
+
+    def resolution(self, scales: Mapping[int, float]) -> Array:
+        """For each chain, the RMS spacing of the parameters' floats, in each group's scale."""
+        blocks = self.layout.blocks
+        norms = to_floats(
+            [torch.linalg.vector_norm(self.centre(b).flatten(1), dim=1) for b in blocks]
+        )
+        weights = np.array([block.rounding / scales[block.group] for block in blocks])
+        squares = weights**2 @ np.square(norms) * self.layout.chains / self.layout.entries
+        return np.sqrt(np.where(squares < np.inf, squares, 0))
+
+    def visit_centre(self) -> None:
+        """Put the centre in the parameters, where projection made it differ from them."""
+        for block in self._inexact:
+            self._write(block, self.centre(block))
+
+    def visit(self, points: Points) -> None:
+        """Put one point in the parameters."""
+        for block in self.layout.blocks:
+            self._write(block, points(block))
+
+    def visit_each(
+        self, points: Callable[[Block, slice], Tensor], count: int, wanted: Container[int]
+    ) -> Iterator[None]:
+        """Put each wanted one of ``count`` points in the parameters, and yield while it is there.
+
+        Small problems compute many points in one batch.
+        """
+        blocks = self.layout.blocks
+        if not self.layout.is_small:
+            for index in (index for index in range(count) if index in wanted):
+                for block in blocks:
+                    self._write(block, points(block, slice(index, index + 1))[0])
+                yield
+            return
+        targets = [piece.of(piece.member.parameter) for block in blocks for piece in block.pieces]
+        batch = 4 * BLOCK_ENTRIES // self.layout.entries
+        for start in range(0, count, batch):
+            rows = slice(start, start + batch)
+            parts = [
+                part.unbind() for block in blocks for part in block.scatter(points(block, rows))
+            ]
+            for index, values in enumerate(zip(*parts, strict=True), start):
+                if index in wanted:
+                    for target, value in zip(targets, values, strict=True):
+                        target.copy_(value)
+                    yield
+
+    def stack(self, points: Callable[[Block], Tensor], count: int) -> list[Tensor]:
+        """For each parameter, ``count`` points on a new first axis. Nothing is written."""
+        stacks = {p: anchor.new_empty(count, *anchor.shape) for p, anchor in self._anchors.items()}
+        for block in self.layout.blocks:
+            for piece, part in zip(block.pieces, block.scatter(points(block)), strict=True):
+                stacks[piece.member.parameter][slice(None), *piece.index] = part
+        return [stack.to(parameter.dtype) for parameter, stack in stacks.items()]
+
+    def move_to(self, points: Points, moving: Mask) -> list[Tensor]:
+        """Put the step's end in the parameters, and return each block's distance from the centre.
+
+        ``restore`` can still undo this, until ``update_masters`` is called.
+        """
+        distances = []
+        for block in self.layout.blocks:
+            end = self._end(block, points, moving)
+            self._write(block, end)
+            distances.append(torch.linalg.vector_norm(end - self.centre(block)))
+        return distances
+
+    def update_masters(self, points: Points, moving: Mask) -> None:
+        """Move the master copies as ``move_to`` moved the parameters."""
+        for block in self.layout.blocks:
+            if block.has_master:
+                parts = block.scatter(self._end(block, points, moving))
+                for piece, part in zip(block.pieces, parts, strict=True):
+                    parameter = piece.member.parameter
+                    piece.of(self._anchors[parameter]).copy_(part)
+                    # Equal already, unless the device's kernels are not deterministic.
+                    piece.of(parameter).copy_(part)
+
+    def restore(self) -> None:
+        """Put back the parameters as they were, by copy, so that no rounding is left."""
+        for parameter, anchor in self._anchors.items():
+            parameter.copy_(anchor)
+
+    def _end(self, block: Block, points: Points, moving: Mask) -> Tensor:
+        end = block.geometry.remove_rounding(points(block))
+        # A retraction can fail where its probes did not; such a chain's block stays where it was.
+        accepted = end.flatten(1).sum(dim=1).abs() < math.inf
+        if not moving.all():
+            accepted &= torch.as_tensor(moving, device=end.device)
+        start = block.gather(self._anchors) if block in self._inexact else self.centre(block)
+        return torch.where(accepted.view(-1, *[1] * (end.ndim - 1)), end, start)
+
+    def _write(self, block: Block, points: Tensor) -> None:
+        for piece, part in zip(block.pieces, block.scatter(points), strict=True):
+            piece.of(piece.member.parameter).copy_(part)
+
+    def _adopt_loaded_weights(self, block: Block) -> None:
+        """A weight that is no longer its master's rounding was set by the user, and wins."""
+        for piece in block.pieces:
+            parameter = piece.member.parameter
+            weights, master = piece.of(parameter), piece.of(self._anchors[parameter])
+            master.copy_(torch.where(master.to(weights.dtype) == weights, master, weights))

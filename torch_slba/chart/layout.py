@@ -1,0 +1,96 @@
+"""Which parameters a step moves, in which blocks, and whether they lie on their manifolds."""
+
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from torch_slba.chart.blocks import BLOCK_ENTRIES, Block, Member, build_blocks
+from torch_slba.geometry import EuclideanGeometry
+
+
+class Layout:
+    """The arrangement of the moving parameters. It lasts until they change."""
+
+    def __init__(self, members: Sequence[Member], chains: int | None) -> None:
+        for member in members:
+            _check_member(member, chains)
+        self.members = members
+        self.chains = chains or 1
+        self.blocks = build_blocks(members, chains)
+        self.curved = [b for b in self.blocks if not isinstance(b.geometry, EuclideanGeometry)]
+        self.has_masters = any(block.has_master for block in self.blocks)
+        self.groups = sorted({member.group for member in members})
+        #: Coordinates of one chain.
+        self.size = sum(block.span.size for block in self.blocks)
+        #: Tensor entries of all chains.
+        self.entries = sum(block.shape.numel() for block in self.blocks)
+        #: Whether everything fits in one temporary, and so may be kept instead of made again.
+        self.is_small = self.entries <= BLOCK_ENTRIES
+
+    def group_sizes(self, groups: int) -> list[int]:
+        """The number of coordinates in each of the optimizer's groups."""
+        sizes = [0] * groups
+        for block in self.blocks:
+            sizes[block.group] += block.span.size
+        return sizes
+
+    def constraint_errors(self, sources: Mapping[Tensor, Tensor]) -> list[Tensor]:
+        """The constraint error of each curved block, still on its device."""
+        return [
+            block.geometry.constraint_error(block.gather(sources).to(block.dtype))
+            for block in self.curved
+        ]
+
+    def check_on_manifold(self, sources: Mapping[Tensor, Tensor]) -> set[Block]:
+        """Refuse points off their manifold; return the blocks that are off by rounding alone."""
+        errors = to_floats(self.constraint_errors(sources))
+        inexact = set()
+        for block, error in zip(self.curved, errors, strict=True):
+            if not error <= _tolerance(block):
+                _refuse(block, sources)
+            if error > 32 * torch.finfo(block.dtype).eps:
+                inexact.add(block)
+        return inexact
+
+
+def to_floats(tensors: Sequence[Tensor]) -> list:
+    """Read tensors of one shape with a single synchronisation."""
+    if len(tensors) <= 1:
+        return [tensor.tolist() for tensor in tensors]
+    return torch.stack([tensor.to(tensors[0].device) for tensor in tensors]).tolist()
+
+
+def _tolerance(block: Block) -> float:
+    return max(1e-3, 4 * block.rounding)
+
+
+def _refuse(block: Block, sources: Mapping[Tensor, Tensor]) -> None:
+    for piece in block.pieces:
+        member = piece.member
+        points = piece.of(sources[member.parameter]).to(block.dtype)
+        error = float(block.geometry.constraint_error(points))
+        if not error <= _tolerance(block):
+            raise ValueError(
+                f"{member.name} is not on its manifold, {block.geometry.manifold}: its constraint "
+                f"error is {error:.2g}. Give it finite values and project it with "
+                "`with torch.no_grad(): parameter.proj_()`."
+            )
+
+
+def _check_member(member: Member, chains: int | None) -> None:
+    parameter = member.parameter
+    if parameter.is_sparse or parameter.is_meta:
+        raise ValueError(
+            f"{member.name} has no dense values to perturb. Load or densify the weights before "
+            "building the optimizer, or freeze it with `requires_grad_(False)`."
+        )
+    if parameter.element_size() < 2:
+        raise ValueError(f"{member.name} is {parameter.dtype}. Cast it to 16 bits or more.")
+    if chains is not None and (
+        parameter.ndim <= member.geometry.ndim or parameter.shape[0] != chains
+    ):
+        raise ValueError(
+            f"chains={chains} needs a first axis of length {chains}, before the axes of a point, "
+            f"but {member.name} has shape {tuple(parameter.shape)}. Stack one start for each chain."
+        )

@@ -1,0 +1,1 @@
+"""The random dither paths, from a seed. Nothing here knows of manifolds or losses."""

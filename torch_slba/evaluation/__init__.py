@@ -1,0 +1,1 @@
+"""Calling the closure safely: random state, precision and ranks. No mathematics."""

@@ -1,0 +1,84 @@
+"""Reading what a closure returns, and explaining the usual mistakes."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Closure = Callable[[], Any]
+
+_NO_BACKWARD = (
+    "The closure called backward(). This optimizer uses loss values alone: remove backward() and "
+    "return the loss."
+)
+
+
+def require_closure(closure: Closure | None) -> Closure:
+    if not callable(closure):
+        raise TypeError(
+            f"step() needs a closure, but got {type(closure).__name__}. The loss is measured at "
+            "several points, so move the forward pass into a function that returns it: "
+            "`optimizer.step(lambda: loss_fn(model(inputs), targets))`."
+        )
+    return closure
+
+
+def call_closure(closure: Closure, chains: int | None) -> Tensor:
+    """The closure's loss, with one entry for each chain. It may alias the closure's tensors."""
+    try:
+        result = closure()
+    except RuntimeError as error:
+        if "does not require grad and does not have a grad_fn" in str(error):
+            raise RuntimeError(
+                f"{_NO_BACKWARD} If the loss itself needs derivatives with respect to its inputs, "
+                "compute it under `torch.enable_grad()`."
+            ) from error
+        raise
+    loss = result if isinstance(result, Tensor) else _to_tensor(result)
+    if loss.is_complex():
+        raise TypeError("The closure returned a complex loss. Return its `.real` or `.abs()`.")
+    if loss.numel() == (chains or 1):
+        return loss
+    if chains is None:
+        raise ValueError(
+            f"The closure returned a loss of shape {tuple(loss.shape)}, not a scalar. Reduce it "
+            "with `.mean()`, or pass `chains=` if the entries belong to independent runs."
+        )
+    raise ValueError(
+        f"With chains={chains} the closure must return one loss for each chain, of shape "
+        f"({chains},), but it returned shape {tuple(loss.shape)}. Reduce over the other axes only."
+    )
+
+
+@contextmanager
+def refusing_backward(parameters: Sequence[Tensor]) -> Iterator[None]:
+    """Catch a closure that turns gradients back on and calls backward. `.grad` is left as is."""
+    gradients = [parameter.grad for parameter in parameters]
+    for parameter in parameters:
+        parameter.grad = None
+    try:
+        yield
+        if any(parameter.grad is not None for parameter in parameters):
+            raise RuntimeError(_NO_BACKWARD)
+    finally:
+        for parameter, gradient in zip(parameters, gradients, strict=True):
+            parameter.grad = gradient
+
+
+def _to_tensor(result: Any) -> Tensor:
+    if result is None:
+        raise TypeError("The closure returned None. End it with `return loss`.")
+    problem = TypeError(
+        f"The closure returned a {type(result).__name__}, not a tensor or a number. Return the "
+        "loss alone, such as `outputs.loss`."
+    )
+    try:
+        values = np.array(result)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise problem from error
+    if values.dtype.kind not in "biufc":
+        raise problem
+    return torch.from_numpy(values)

@@ -1,0 +1,63 @@
+"""What the processes of a `torch.distributed` group tell each other."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torch_slba.arrays import Array
+
+
+class Ranks:
+    """The default process group."""
+
+    def __init__(self, splits_probes: bool, device: torch.device) -> None:
+        self.splits_probes = splits_probes
+        self.rank = dist.get_rank()
+        self.count = dist.get_world_size()
+        self._device = torch.device("cpu") if "gloo" in dist.get_backend() else device
+
+    @classmethod
+    def find(cls, mode: str, device: torch.device) -> "Ranks | None":
+        """The group, if there is one with several processes and the mode allows it."""
+        if mode == "off" or not (dist.is_available() and dist.is_initialized()):
+            return None
+        return cls(mode == "probes", device) if dist.get_world_size() > 1 else None
+
+    def agree(self, seed: int, tensors: Iterable[Tensor]) -> int:
+        """Give every rank the tensors of rank 0, and return its seed."""
+        tensors = list(tensors)
+        header = torch.tensor([seed, len(tensors), sum(tensor.numel() for tensor in tensors)])
+        headers = self._all_gather(header)
+        if (headers[:, 1:] != headers[0, 1:]).any():
+            raise ValueError(
+                "The ranks hold different parameters. Build the same model on each, or pass "
+                '`distributed="off"` for independent runs.'
+            )
+        for tensor in tensors:
+            shared = tensor.detach().contiguous()
+            dist.broadcast(shared, src=0)
+            tensor.copy_(shared)
+        return int(headers[0, 0])
+
+    def exchange(self, losses: Array, failure: Exception | None) -> Array:
+        """Every rank's losses, stacked in rank order. If one closure raised, all ranks raise."""
+        message = np.append(losses.ravel(), failure is not None)
+        messages = self._all_gather(torch.from_numpy(message)).numpy()
+        if failure is not None:
+            raise failure
+        if messages[:, -1].any():
+            raise RuntimeError(
+                f"The closure raised on rank {messages[:, -1].argmax()}, so every rank undid the "
+                "step. See that rank's error for the cause."
+            )
+        return messages[:, :-1].reshape(self.count, *losses.shape)
+
+    def _all_gather(self, message: Tensor) -> Tensor:
+        # Unlike a reduction, gathering gives each rank the same bits on any backend.
+        message = message.to(self._device)
+        messages = [torch.empty_like(message) for _ in range(self.count)]
+        dist.all_gather(messages, message)
+        return torch.stack(messages).cpu()

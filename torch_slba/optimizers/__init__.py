@@ -1,0 +1,1 @@
+"""The two optimizers and what they share."""

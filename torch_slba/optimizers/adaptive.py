@@ -1,0 +1,134 @@
+"""The self-tuning optimizer."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torch_slba.arrays import Array
+from torch_slba.chart.blocks import Block
+from torch_slba.chart.chart import Chart
+from torch_slba.chart.layout import Layout
+from torch_slba.dither.fourier import FourierDither
+from torch_slba.evaluation.evaluator import Evaluator
+from torch_slba.optimizers import settings
+from torch_slba.optimizers.base import LieBracketOptimizer
+from torch_slba.optimizers.loop_step import GroupRule, LoopStep
+from torch_slba.optimizers.run import Proposal, Run
+from torch_slba.tuning import tuner
+
+# A closure known to be noisy has its centre measured twice in one step out of this many.
+_NOISE_PERIOD = 4
+
+
+class AdaptiveSLBA(LieBracketOptimizer):
+    """The SLBA equation with a dither of many modes, and its step sizes set by what it measures.
+
+    Scaling or shifting the loss changes nothing. The tuning is outside the paper's guarantee.
+
+    Args:
+        params: Plain or geoopt manifold parameters, named parameters, or groups of them.
+        lr: The most that descent moves a coordinate in one step, as an RMS. A scheduler that
+            lowers it shortens every step in proportion.
+        kappa: The paper's κ. At infinity there is no thermal noise.
+        probes: Evaluations around the centre in one step; they measure ``probes - 1`` directions.
+            A problem with fewer coordinates than that uses fewer.
+        chains: The number of independent runs along the first axis of every parameter.
+        seed: Seeds the private random stream. By default torch's global generator gives one.
+        buffers: Tensors that the closure updates, such as `model.buffers()`, to update once a step.
+        distributed: With a process group, "data" averages the ranks' losses, "probes" splits the
+            probes among ranks that share one batch, and "off" ignores the group.
+
+    Groups may have their own ``lr`` and ``kappa``.
+    """
+
+    _SHARED_SETTINGS = ("chains", "probes")
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 0.03,
+        kappa: float = math.inf,
+        *,
+        probes: int = 8,
+        chains: int | None = None,
+        seed: int | None = None,
+        buffers: Iterable[Tensor] | None = None,
+        distributed: Literal["data", "probes", "off"] = "data",
+    ) -> None:
+        self.probes = settings.require_count("probes", probes, 2)
+        settings.require_choice("distributed", distributed, ("data", "probes", "off"))
+        defaults = {"lr": lr, "kappa": kappa}
+        super().__init__(params, defaults, tuner.start, chains, seed, buffers, distributed)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        super().add_param_group(param_group)
+        param_group.setdefault("peak_lr", settings.read_lr(param_group))
+
+    def _forget_caches(self) -> None:
+        super()._forget_caches()
+        self._dither: tuple[Layout, FourierDither] | None = None
+
+    def _repeats_centre(self, run: Run) -> bool:
+        return not run.checked or (run.noisy and run.steps % _NOISE_PERIOD == 0)
+
+    def _propose(
+        self, run: Run, chart: Chart, evaluator: Evaluator, centre: Array, repeat: Array | None
+    ) -> Proposal:
+        step = self._begin_loop(run, chart)
+        losses = evaluator.measure_probes(
+            lambda wanted: chart.visit_each(step.probes, step.count, wanted), step.count
+        )
+        return step.propose(centre, repeat if run.noisy else None, losses)
+
+    def _commit(self, run: Run, chart: Chart, centre: Array, proposal: Proposal | None) -> None:
+        super()._commit(run, chart, centre, proposal)
+        for group, lr in zip(self.param_groups, self._last.lr, strict=True):
+            group["peak_lr"] = max(group["peak_lr"], lr)
+
+    @torch.no_grad()
+    def _step_batched(self, evaluate: Callable[[list[Tensor]], Any]) -> Array:
+        """A step for `minimize`, with all its evaluations in one call and no checks of them.
+
+        ``evaluate`` gets each parameter's centre and probes, stacked on a new first axis, and
+        returns their losses. The result is the centre's.
+        """
+        run = self._run
+        chart = self._open_chart(self._prepare_layout(*self._read_schedule()))
+        step = self._begin_loop(run, chart)
+
+        def points(block: Block) -> Tensor:
+            return torch.cat([chart.centre(block)[None], step.probes(block, slice(None))])
+
+        count = step.count + 1
+        result = evaluate(chart.stack(points, count))
+        losses = np.array(result.tolist(), dtype=float).reshape(count, -1)
+        proposal = step.propose(losses[0], None, losses[1:])
+        run = replace(
+            run, steps=run.steps + 1, evaluations=run.evaluations + count, tuning=proposal.tuning
+        )
+        self._commit(run, chart, losses[0], proposal)
+        return losses[0]
+
+    def _begin_loop(self, run: Run, chart: Chart) -> LoopStep:
+        layout = chart.layout
+        if (
+            self._dither is None
+            or self._dither[0] is not layout
+            or self._dither[1].seed != run.seed
+        ):
+            dither = FourierDither(run.seed, layout.size, self.probes, keep=layout.is_small)
+            self._dither = (layout, dither)
+        lr, kappa = self._read_schedule()
+        rules = {}
+        for number in layout.groups:
+            group = self.param_groups[number]
+            # OneCycleLR sets its own peak, and ignores the optimizer's.
+            peak = max(lr[number], float(group.get("max_lr", group["peak_lr"])))
+            rules[number] = GroupRule(peak, lr[number] / peak, kappa[number])
+        return LoopStep(run, chart, self._dither[1], rules)

@@ -1,0 +1,70 @@
+"""Noticing a run that cannot work, and saying so once."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from torch_slba.arrays import Array
+from torch_slba.optimizers.run import Run
+
+_MOST_SKIPS_IN_A_ROW = 50
+# Time enough for the radius to grow across the plateaus of a piecewise-constant loss.
+_STEPS_TO_RESPOND = 5
+# Two calls at one point may differ by this share of what the probes change.
+_HARMLESS_NOISE = 0.01
+
+
+class Health:
+    """Keeps a run's counts of trouble, and warns of each kind once."""
+
+    def __init__(self) -> None:
+        self._warned: set[str] = set()
+
+    def warn_once(self, message: str) -> None:
+        if message not in self._warned:
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            self._warned.add(message)
+
+    def review(self, run: Run, centre: Array, repeat: Array | None, probes: Array) -> Run:
+        """The run with this step's measurements counted. Raises after a long run of skips."""
+        change = np.abs(probes - centre).max(axis=0)
+        finite = np.isfinite(change)
+        run = self._count_skip(run, finite) if not finite.all() or run.skipped_in_a_row else run
+        if not finite.any():
+            return run
+        if not run.responds:
+            run = replace(run, responds=bool((change[finite] > 0).any()))
+            if not run.responds and run.steps - run.skipped_steps >= _STEPS_TO_RESPOND:
+                self.warn_once(
+                    "The loss does not change when the parameters do: the closure seems to ignore "
+                    "them. Run the forward pass inside the closure instead of returning a loss "
+                    "computed before, and give the optimizer the parameters that the model uses."
+                )
+        if repeat is not None and not run.checked:
+            differs = np.abs(repeat - centre) > _HARMLESS_NOISE * change
+            run = replace(run, checked=True, noisy=bool(differs.any()))
+            if run.noisy:
+                self.warn_once(
+                    "The closure gave different losses at the same point, which drowns the signal. "
+                    "Draw the batch outside the closure, and pass `buffers=model.buffers()` if the "
+                    "model keeps running statistics. Only torch's global randomness is replayed."
+                )
+        return run
+
+    def _count_skip(self, run: Run, finite: np.ndarray) -> Run:
+        if finite.all():
+            return replace(run, skipped_in_a_row=0)
+        in_a_row = 0 if finite.any() else run.skipped_in_a_row + 1
+        if in_a_row >= _MOST_SKIPS_IN_A_ROW:
+            raise FloatingPointError(
+                f"The loss was not finite (NaN or infinite) in {in_a_row} steps in a row. The "
+                "parameters are as the last good step left them. Check the data and the loss "
+                "there, or lower lr."
+            )
+        self.warn_once(
+            "A loss was not finite (NaN or infinite), so the step was skipped (with chains, for "
+            "that chain only). `optimizer.report().skipped_steps` counts these. If they are "
+            "frequent, check the data or lower lr."
+        )
+        return replace(run, skipped_steps=run.skipped_steps + 1, skipped_in_a_row=in_a_row)

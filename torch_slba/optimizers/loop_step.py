@@ -1,0 +1,92 @@
+"""One step of AdaptiveSLBA: the dither, the tuning and the solver, joined to the chart."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_slba.arrays import Array
+from torch_slba.chart.blocks import Block
+from torch_slba.chart.chart import Chart
+from torch_slba.dither.fourier import FourierDither, fourier_loop
+from torch_slba.dither.stream import draw_normal
+from torch_slba.optimizers.run import Proposal, Run
+from torch_slba.solvers.picard import integrate_loop
+from torch_slba.tuning import tuner
+
+# Thermal noise may exceed lr, but on a plateau something must bound it. In units of lr.
+_LARGEST_THERMAL_MOVE = 10.0
+
+
+class GroupRule(NamedTuple):
+    """A group's settings for one step."""
+
+    peak_lr: float
+    #: lr as a share of its peak.
+    schedule: float
+    kappa: float
+
+
+class LoopStep:
+    """Each group's coordinates are measured in units of its peak lr, relative to the largest."""
+
+    def __init__(
+        self, run: Run, chart: Chart, dither: FourierDither, rules: Mapping[int, GroupRule]
+    ) -> None:
+        self._run = run
+        self._chart = chart
+        self._dither = dither
+        self._rules = rules
+        self._lr = max(rule.peak_lr for rule in rules.values())
+        self._scales = {group: rule.peak_lr / self._lr for group, rule in rules.items()}
+        self._loop = fourier_loop(dither.modes)
+        self._radius = tuner.radius(run.tuning, self._lr, chart.resolution(self._scales))
+        self.count = len(self._loop)
+
+    def probes(self, block: Block, rows: slice) -> Tensor:
+        """The block's points at these vertices of the loop."""
+        coefficients = self._loop[rows, None] * (self._scales[block.group] * self._radius[:, None])
+        return self._chart.at(block, self._coordinates(block, coefficients))
+
+    def propose(self, centre: Array, repeat: Array | None, losses: Array) -> Proposal:
+        """Tune on the measurements, and integrate the loop."""
+        valid = np.isfinite(centre) & np.isfinite(losses).all(axis=0)
+        usable = np.where(valid, losses, 0)
+        measurement = tuner.Measurement(
+            np.where(valid, centre, 0),
+            repeat,
+            usable,
+            valid,
+            self._radius,
+            self._dither.sweep_length,
+        )
+        schedule = max(rule.schedule for rule in self._rules.values())
+        limit = min(
+            (_LARGEST_THERMAL_MOVE * self._lr) ** 2 * rule.kappa for rule in self._rules.values()
+        )
+        tuning = tuner.update(self._run.tuning, measurement, self._lr, schedule, limit)
+        time_step = tuning["time_step"]
+        descent = integrate_loop(self._loop, usable, self._radius, time_step)
+        # The cosine's term can take the move a little past the cap.
+        length = np.sqrt((descent**2).mean(axis=1, keepdims=True))
+        descent = descent / np.maximum(1, length / (schedule * self._lr))
+
+        def end(block: Block) -> Tensor:
+            rule, scale = self._rules[block.group], self._scales[block.group]
+            share = rule.schedule / schedule
+            coordinates = self._coordinates(block, scale * share * descent)
+            if rule.kappa < math.inf:
+                deviation = scale * np.sqrt(share * time_step / rule.kappa)
+                noise = draw_normal(block.span, 1, self._run.seed, self._run.steps, "thermal")[0]
+                coordinates = torch.addcmul(
+                    coordinates, noise, noise.new_tensor(deviation[:, None])
+                )
+            return self._chart.at(block, coordinates)
+
+        return Proposal(end, losses, tuning)
+
+    def _coordinates(self, block: Block, coefficients: Array) -> Tensor:
+        return self._dither.coordinates(block.span, self._run.steps, coefficients)

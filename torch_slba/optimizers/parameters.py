@@ -1,0 +1,62 @@
+"""From torch's parameter groups to the parameters that a step moves."""
+
+from collections.abc import Container, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_slba.chart.blocks import Member, working_dtype
+from torch_slba.chart.layout import Layout
+from torch_slba.geometry import geometry_for
+from torch_slba.optimizers.checkpoint import needs_master
+
+
+def layout_of(
+    groups: Sequence[dict[str, Any]], chosen: Container[int], chains: int | None
+) -> Layout:
+    """The layout of the trainable parameters in the chosen groups. A tied one appears once."""
+    members: dict[Tensor, Member] = {}
+    for number, group in enumerate(groups):
+        for position, parameter in enumerate(group["params"] if number in chosen else ()):
+            if parameter.requires_grad and parameter.numel() and parameter not in members:
+                name = (
+                    f"Parameter {group['param_names'][position]!r}"
+                    if "param_names" in group
+                    else f"Parameter {position} of group {number} (shape {tuple(parameter.shape)})"
+                )
+                geometry = geometry_for(getattr(parameter, "manifold", None))
+                alone = group.get("frame") is not None
+                shape = parameter.shape if chains is None else parameter.shape[1:]
+                members[parameter] = Member(parameter, name, number, geometry, shape, alone)
+    return Layout(list(members.values()), chains)
+
+
+def signature_of(groups: Sequence[dict[str, Any]], chosen: Sequence[int]) -> list[tuple]:
+    """Changes whenever `layout_of` would give another layout."""
+    return [
+        (number, id(groups[number].get("frame")), id(groups[number].get("drift")))
+        + (id(p), id(getattr(p, "manifold", None)), p.shape, p.dtype, p.device)
+        for number in chosen
+        for p in groups[number]["params"]
+        if p.requires_grad
+    ]
+
+
+def require_trainable(groups: Sequence[dict[str, Any]]) -> None:
+    if not any(p.requires_grad and p.numel() for group in groups for p in group["params"]):
+        raise ValueError(
+            "No parameter is trainable. As in torch, those with requires_grad=False are left "
+            "alone: call `requires_grad_(True)` on the ones to train. No gradient is computed."
+        )
+
+
+def refresh_master(parameter: Tensor, entry: dict[str, Any]) -> None:
+    """Give the parameter's state entry a master copy if, and only if, it now needs one."""
+    if not needs_master(parameter):
+        entry.pop("master", None)
+    elif "master" not in entry or entry["master"].shape != parameter.shape:
+        with torch.inference_mode(False):
+            entry["master"] = parameter.detach().to(working_dtype(parameter.dtype))
+    else:
+        entry["master"] = entry["master"].to(parameter.device)

@@ -1,0 +1,63 @@
+"""Checks of hyperparameters."""
+
+import math
+import numbers
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from torch import Tensor
+
+
+def require_count(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, but it is {value!r}.")
+    return int(value)
+
+
+def require_choice(name: str, value: Any, choices: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        options = ", ".join(map(repr, choices))
+        raise ValueError(f"{name} must be one of {options}, but it is {value!r}.")
+    return value
+
+
+def require_buffers(buffers: Iterable[Tensor] | None) -> list[Tensor]:
+    if buffers is None:
+        return []
+    if isinstance(buffers, Iterable) and not isinstance(buffers, Tensor):
+        listed = list(buffers)
+        if all(isinstance(buffer, Tensor) for buffer in listed):
+            return listed
+    raise TypeError("buffers must be an iterable of tensors, such as `model.buffers()`.")
+
+
+def read_lr(group: dict[str, Any]) -> float:
+    lr = _number(group["lr"])
+    # Schedules that end at zero can miss it by a rounding error.
+    if not -1e-12 < lr < math.inf:
+        raise ValueError(f"lr must be a finite number of at least 0, but it is {group['lr']!r}.")
+    return max(lr, 0.0)
+
+
+def read_kappa(group: dict[str, Any]) -> float:
+    kappa = _number(group["kappa"])
+    if not kappa > 0:
+        raise ValueError(
+            f"kappa must be a positive number, but it is {group['kappa']!r}. It is an inverse "
+            "temperature: use math.inf for no thermal noise."
+        )
+    return kappa
+
+
+def read_gain(group: dict[str, Any]) -> float:
+    gain = _number(group["gain"])
+    if not 0 < gain < math.inf:
+        raise ValueError(f"gain must be a positive finite number, but it is {group['gain']!r}.")
+    return gain
+
+
+def _number(value: Any) -> float:
+    is_number = isinstance(value, numbers.Real) or (
+        isinstance(value, Tensor) and value.numel() == 1
+    )
+    return float(value) if is_number else math.nan

@@ -1,0 +1,1 @@
+"""Where to measure, and how to combine the measurements. No manifolds, no closures."""

@@ -1,0 +1,1 @@
+"""Time step and radius from measured slope and curvature. No tensors of parameters."""
