@@ -1,9 +1,14 @@
 """Any manifold, through geoopt's own methods."""
 
+import copy
+import itertools
+
+import geoopt
+import torch
 from torch import Tensor
 
 from torch_slba.geometry.base import Geometry
-from torch_slba.geometry.tensors import shaped_like
+from torch_slba.geometry.tensors import identity, not_positive_definite, shaped_like
 
 
 class FallbackGeometry(Geometry):
@@ -12,7 +17,56 @@ class FallbackGeometry(Geometry):
     samples_gibbs = False
 
     def tangent(self, point: Tensor, coordinates: Tensor) -> Tensor:
-        return self.manifold.proju(point, shaped_like(point, coordinates, self.ndim))
+        vector = shaped_like(point, coordinates, self.ndim)
+        return self._manifold_for(point).proju(*_same_shape(point, vector))
 
     def retract(self, point: Tensor, tangent_vector: Tensor) -> Tensor:
-        return self.manifold.retr(point, tangent_vector)
+        return self._manifold_for(point).retr(*_same_shape(point, tangent_vector))
+
+    def project(self, point: Tensor) -> Tensor:
+        return self._manifold_for(point).projx(point.clone())
+
+    def _manifold_for(self, point: Tensor) -> geoopt.Manifold:
+        """The manifold in the point's precision, which a half-precision model's is not."""
+        dtype = point.dtype.to_real()
+        constants = itertools.chain(self.manifold.buffers(), self.manifold.parameters())
+        if all(each.dtype == dtype for each in constants if each.is_floating_point()):
+            return self.manifold
+        return copy.deepcopy(self.manifold)._apply(
+            lambda each: each.to(dtype) if each.is_floating_point() else each
+        )
+
+
+def _same_shape(point: Tensor, vector: Tensor) -> list[Tensor]:
+    # A user's methods need not broadcast, and may take views or work in place.
+    return [
+        each.clone(memory_format=torch.contiguous_format)
+        for each in torch.broadcast_tensors(point, vector)
+    ]
+
+
+class SiegelGeometry(FallbackGeometry):
+    """geoopt's ``UpperHalf`` and ``BoundedDomain``: open sets of complex symmetric matrices."""
+
+    def coordinate_count(self, point_shape: torch.Size, dtype: torch.dtype) -> int:
+        if not dtype.is_complex:
+            raise TypeError(
+                f"{type(self.manifold).__name__} holds complex matrices, and this one is real. "
+                "Cast it to a complex dtype."
+            )
+        return super().coordinate_count(point_shape, dtype)
+
+    def retract(self, point: Tensor, tangent_vector: Tensor) -> Tensor:
+        return self.project(point + tangent_vector)
+
+    def project(self, point: Tensor) -> Tensor:
+        # geoopt's eigendecomposition would raise for the whole batch on one NaN.
+        return super().project(point.nan_to_num(0.0, 0.0, 0.0)) + 0 * point
+
+    def constraint_error(self, point: Tensor) -> Tensor:
+        if isinstance(self.manifold, geoopt.UpperHalf):
+            positive = point.imag
+        else:
+            positive = identity(point.shape[-1], point.dtype, point.device) - point.mH @ point
+        asymmetry = (point - point.mT).abs().amax() / point.abs().amax().clamp_min(1)
+        return torch.where(not_positive_definite(positive).any(), 1, asymmetry)

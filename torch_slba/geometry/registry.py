@@ -4,11 +4,15 @@ from collections.abc import Callable
 
 import geoopt
 
+from torch_slba import manifolds
+from torch_slba.geometry import sphere, stiefel
 from torch_slba.geometry.base import Geometry
+from torch_slba.geometry.birkhoff import BirkhoffGeometry
+from torch_slba.geometry.composite import ProductGeometry, ScaledGeometry
+from torch_slba.geometry.curved import LorentzGeometry, StereographicGeometry
 from torch_slba.geometry.euclidean import EuclideanGeometry
-from torch_slba.geometry.fallback import FallbackGeometry
-from torch_slba.geometry.sphere import sphere_geometry
-from torch_slba.geometry.stiefel import EuclideanStiefelGeometry, StiefelGeometry
+from torch_slba.geometry.fallback import FallbackGeometry, SiegelGeometry
+from torch_slba.geometry.positive_definite import PositiveDefiniteGeometry
 
 GeometryFactory = Callable[[geoopt.Manifold], Geometry]
 
@@ -17,11 +21,26 @@ _DEFINING_METHODS = ("inner", "retr", "expmap", "proju", "projx", "egrad2rgrad")
 
 _GEOMETRIES: dict[type, GeometryFactory] = {
     geoopt.Euclidean: EuclideanGeometry,
-    geoopt.Sphere: sphere_geometry,
-    geoopt.SphereExact: sphere_geometry,
-    geoopt.CanonicalStiefel: StiefelGeometry,
-    geoopt.EuclideanStiefel: EuclideanStiefelGeometry,
-    geoopt.EuclideanStiefelExact: EuclideanStiefelGeometry,
+    geoopt.Sphere: sphere.sphere_geometry,
+    geoopt.SphereExact: sphere.sphere_geometry,
+    geoopt.CanonicalStiefel: stiefel.StiefelGeometry,
+    geoopt.EuclideanStiefel: stiefel.EuclideanStiefelGeometry,
+    geoopt.EuclideanStiefelExact: stiefel.EuclideanStiefelGeometry,
+    geoopt.Stereographic: StereographicGeometry,
+    geoopt.StereographicExact: StereographicGeometry,
+    geoopt.Lorentz: LorentzGeometry,
+    geoopt.SymmetricPositiveDefinite: PositiveDefiniteGeometry,
+    geoopt.BirkhoffPolytope: BirkhoffGeometry,
+    geoopt.UpperHalf: SiegelGeometry,
+    geoopt.BoundedDomain: SiegelGeometry,
+    geoopt.Scaled: lambda scaled: ScaledGeometry(scaled, geometry_for(scaled.base)),
+    geoopt.ProductManifold: lambda product: ProductGeometry(
+        product, [geometry_for(factor) for factor in product.manifolds]
+    ),
+    manifolds.ComplexSphere: sphere.ComplexSphereGeometry,
+    manifolds.Grassmann: stiefel.GrassmannGeometry,
+    manifolds.SpecialOrthogonal: stiefel.RotationGeometry,
+    manifolds.Unitary: stiefel.UnitaryGeometry,
 }
 
 

@@ -16,7 +16,8 @@ import torch
 from torch import Tensor
 
 from torch_slba.geometry.base import Geometry
-from torch_slba.geometry.tensors import divide_right, identity, polar_factor, shaped_like
+from torch_slba.geometry.tensors import divide_right, identity, shaped_like
+from torch_slba.manifolds.orthonormal import polar_factor
 
 # Coordinates this large are far outside any useful chart. Larger ones would only make M
 # ill-conditioned, and rounding would then carry Y off the manifold.
@@ -114,3 +115,42 @@ class EuclideanStiefelGeometry(StiefelGeometry):
             # This metric's geodesics lack the term K·A, so cancel it.
             tilt = torch.add(tilt, tilt @ spin, alpha=-0.5)
         return super()._cayley(point, spin, tilt)
+
+
+class RotationGeometry(EuclideanStiefelGeometry):
+    """SO(n). No move changes the determinant, so only the checks differ from square Stiefel."""
+
+    def project(self, point: Tensor) -> Tensor:
+        return polar_factor(point, rotation=True)
+
+    def constraint_error(self, point: Tensor) -> Tensor:
+        reflected = (1 - torch.linalg.slogdet(point).sign).amax()
+        return torch.maximum(super().constraint_error(point), reflected)
+
+
+class UnitaryGeometry(EuclideanStiefelGeometry):
+    """Complex Stiefel. A square point has n² coordinates, as many as A has real entries."""
+
+    def coordinate_count(self, point_shape: torch.Size, dtype: torch.dtype) -> int:
+        if not dtype.is_complex:
+            raise TypeError(
+                "Unitary holds complex matrices, and this one is real. "
+                "Cast it to a complex dtype, or use geoopt.Stiefel."
+            )
+        rows, columns = point_shape
+        return rows * columns * (1 if rows == columns else 2)
+
+    def _square_spin(self, point: Tensor, coordinates: Tensor) -> Tensor:
+        matrix = coordinates.unflatten(-1, point.shape[-2:]) / 2
+        return torch.complex(matrix - matrix.mT, matrix + matrix.mT)
+
+
+class GrassmannGeometry(StiefelGeometry):
+    """Stiefel without the spin, which would only turn the basis within its span."""
+
+    def coordinate_count(self, point_shape: torch.Size, dtype: torch.dtype) -> int:
+        return Geometry.coordinate_count(self, point_shape, dtype)
+
+    def _spin_and_tilt(self, point: Tensor, coordinates: Tensor) -> tuple[Tensor, Tensor]:
+        matrix = shaped_like(point, coordinates, 2)
+        return point.new_zeros(2 * point.shape[-1:]), matrix - point @ (point.mH @ matrix)

@@ -24,10 +24,26 @@ def identity(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 def divide_right(numerator: Tensor, denominator: Tensor) -> Tensor:
     """``numerator @ inverse(denominator)``. It neither synchronises nor raises on NaN."""
-    return numerator @ torch.linalg.inv_ex(denominator).inverse
+    # With fewer axes than the denominator, torch could take the numerator for a batch of vectors.
+    numerator = numerator[(None,) * (denominator.ndim - numerator.ndim)]
+    return torch.linalg.solve_ex(denominator, numerator, left=False).result
 
 
-def polar_factor(matrix: Tensor) -> Tensor:
-    """The nearest matrix with orthonormal columns. A NaN stays within its own matrix."""
-    left, _, right = torch.linalg.svd(matrix.nan_to_num(0.0, 0.0, 0.0), full_matrices=False)
-    return left @ right + 0 * matrix
+def symmetric_part(matrix: Tensor) -> Tensor:
+    return (matrix + matrix.mT) / 2
+
+
+def not_positive_definite(matrix: Tensor) -> Tensor:
+    """One flag for each matrix of the batch."""
+    return torch.linalg.cholesky_ex(matrix).info != 0
+
+
+def axes_spanned(constant: Tensor) -> int:
+    """How many of a point's axes a manifold's constant, such as its curvature, varies along."""
+    return constant.ndim if constant.numel() > 1 else 0
+
+
+def constant_like(point: Tensor, constant: Tensor) -> Tensor:
+    """A manifold's constant as it is now, in the point's precision and ready to broadcast."""
+    constant = constant.detach().to(point.device, point.dtype.to_real())
+    return constant if constant.numel() > 1 else constant.reshape(())
