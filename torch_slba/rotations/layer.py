@@ -91,7 +91,8 @@ def attach_rotation(layer: nn.Module, count: int, block_size: int) -> RotatedLay
     weight = cast(Tensor, layer.weight)
     identity = torch.eye(block_size, dtype=rotation_dtype(weight.dtype), device=weight.device)
     layer.register_parameter("rotation", _on_stiefel(identity.repeat(count, 1, 1), True))
-    layer.__class__ = _rotated_class(type(layer))
+    original: type = type(layer)
+    layer.__class__ = _rotated_class(original)
     return cast(RotatedLayer, layer)
 
 
@@ -112,7 +113,7 @@ def _on_stiefel(blocks: Tensor, requires_grad: bool) -> nn.Parameter:
 
 
 @functools.cache
-def _rotated_class(original: type[nn.Module]) -> type[RotatedLayer]:
+def _rotated_class(original: type) -> type[RotatedLayer]:
     kind = kind_of(original)
     assert kind is not None
     members: dict[str, Any] = {"original_class": original, "kind": kind}
@@ -125,5 +126,5 @@ def _rotated_class(original: type[nn.Module]) -> type[RotatedLayer]:
     return type(f"Rotated{original.__name__}", (RotatedLayer, original), members)
 
 
-def _empty_rotated_layer(original: type[nn.Module]) -> RotatedLayer:
+def _empty_rotated_layer(original: type) -> RotatedLayer:
     return object.__new__(_rotated_class(original))

@@ -1,0 +1,148 @@
+import lightning
+import pytest
+import torch
+from integrations.trainer_cases import (
+    assert_same_run,
+    lightning_trainer,
+    plain_loop,
+    rotated_gpt2,
+    run_lightning,
+    sentences,
+)
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import TensorBoardLogger
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+from torch_slba import AdaptiveSLBA
+from torch_slba.integrations.lightning import SLBAModule
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore:.*LeafSpec")
+
+
+class Regression(lightning.LightningModule):
+    """An ordinary module, written with no thought of this package."""
+
+    def __init__(self, *layers):
+        super().__init__()
+        torch.manual_seed(0)
+        self.network = nn.Sequential(*layers, nn.Linear(4, 1))
+
+    def training_step(self, batch, batch_idx):
+        x, y = batch
+        loss = nn.functional.mse_loss(self.network(x), y)
+        self.log("train_loss", loss, on_step=True, on_epoch=True)
+        return loss
+
+    def configure_optimizers(self):
+        return torch.optim.Adam(self.parameters())
+
+
+class Converted(SLBAModule, Regression):
+    def configure_optimizers(self):
+        optimizer = AdaptiveSLBA(self.parameters(), lr=0.1, seed=0, buffers=self.buffers())
+        schedule = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.98)
+        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+
+
+def loader(batch_size=8, rows=16):
+    x = torch.randn(rows, 4, generator=torch.Generator().manual_seed(0))
+    return DataLoader(TensorDataset(x, x @ torch.tensor([[1.0], [-1], [0.5], [0]])), batch_size)
+
+
+def weights(module):
+    return nn.utils.parameters_to_vector(module.parameters())
+
+
+def test_accumulation_by_tokens_equals_one_large_batch(tmp_path):
+    expected = plain_loop(rotated_gpt2(), sentences())
+    assert_same_run(run_lightning(sentences(), tmp_path, accumulation=4), expected)
+
+
+def test_unequal_micro_batches_are_weighted_by_their_rows(tmp_path):
+    small, large = Converted(), Converted()
+    lightning_trainer(tmp_path, max_epochs=2, accumulate_grad_batches=3).fit(small, loader(7))
+    lightning_trainer(tmp_path, max_epochs=2).fit(large, loader(16))
+    torch.testing.assert_close(weights(small), weights(large), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
+def test_a_converted_module_trains_and_logs_the_loss_before_each_step(tmp_path, precision):
+    module, logger = Converted(), TensorBoardLogger(tmp_path)
+    x, y = next(iter(loader()))
+    first = nn.functional.mse_loss(module.network(x), y).item()
+    trainer = lightning_trainer(
+        tmp_path, max_epochs=30, logger=logger, log_every_n_steps=1, precision=precision
+    )
+    trainer.fit(module, loader())
+
+    optimizer, events = trainer.optimizers[0], EventAccumulator(logger.log_dir).Reload()
+    ours, theirs = (
+        [e.value for e in events.Scalars(tag)] for tag in ("loss/by_step", "train_loss_step")
+    )
+    assert ours == pytest.approx(theirs)
+    assert theirs[0] == pytest.approx(first, rel=0.01)
+    assert events.Scalars("train_loss_epoch")[0].value == pytest.approx(sum(theirs[:2]) / 2)
+    assert theirs[-1] < first / 100
+    assert trainer.global_step == optimizer.steps == 60
+    assert optimizer.param_groups[0]["lr"] == pytest.approx(0.1 * 0.98**60)
+
+
+def test_a_step_costs_no_extra_pass_and_builds_no_graph(tmp_path):
+    calls = []
+
+    class Counting(Converted):
+        def training_step(self, batch, batch_idx):
+            calls.append((self.probing, torch.is_grad_enabled()))
+            return super().training_step(batch, batch_idx)
+
+    trainer = lightning_trainer(tmp_path)
+    trainer.fit(Counting(), loader())
+    assert len(calls) == trainer.optimizers[0].evaluations
+    assert calls.count((False, False)) == 2
+    assert calls.count((True, False)) == len(calls) - 2
+
+
+@pytest.mark.filterwarnings("error:.*closure")
+def test_dropout_and_batch_norm_under_accumulation(tmp_path):
+    module = Converted(nn.BatchNorm1d(4), nn.Dropout())
+    lightning_trainer(tmp_path, accumulate_grad_batches=2).fit(module, loader(4))
+    reference = nn.BatchNorm1d(4)
+    for x, _ in loader(4):
+        reference(x)
+    torch.testing.assert_close(list(module.buffers()), list(reference.buffers()))
+
+
+def test_a_resumed_run_is_exact(tmp_path):
+    whole, resumed = Converted(), Converted()
+    saving = ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1)
+    lightning_trainer(tmp_path, max_epochs=4, enable_checkpointing=True, callbacks=saving).fit(
+        whole, loader()
+    )
+    lightning_trainer(tmp_path, max_epochs=4).fit(
+        resumed, loader(), ckpt_path=tmp_path / "epoch=1.ckpt"
+    )
+    assert torch.equal(weights(whole), weights(resumed))
+
+
+@pytest.mark.parametrize("accumulation", [1, 2])
+def test_a_batch_is_skipped_by_returning_none(tmp_path, accumulation):
+    class Skipping(Converted):
+        def training_step(self, batch, batch_idx):
+            return None if batch_idx else super().training_step(batch, batch_idx)
+
+    skipping, short = Skipping(), Converted()
+    trainer = lightning_trainer(tmp_path, accumulate_grad_batches=accumulation)
+    trainer.fit(skipping, loader())
+    lightning_trainer(tmp_path, limit_train_batches=1).fit(short, loader())
+    assert trainer.optimizers[0].steps == 1
+    assert torch.equal(weights(skipping), weights(short))
+
+
+def test_a_gradient_optimizer_is_refused(tmp_path):
+    class Forgot(SLBAModule, Regression):
+        pass
+
+    with pytest.raises(TypeError, match="needs AdaptiveSLBA or SLBA, not Adam"):
+        lightning_trainer(tmp_path).fit(Forgot(), loader())

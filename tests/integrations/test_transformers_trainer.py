@@ -1,0 +1,217 @@
+import pytest
+import torch
+from integrations.trainer_cases import (
+    assert_same_run,
+    logged,
+    make_trainer,
+    plain_loop,
+    rotated_gpt2,
+    rotations_of,
+    run_trainer,
+    sentences,
+)
+from peft import LoraConfig, get_peft_model
+from rotations.rotation_cases import tiny_gpt2
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch import nn
+from torch.utils.data import default_collate
+from transformers import (
+    BertConfig,
+    BertForTokenClassification,
+    GPT2LMHeadModel,
+    ViTConfig,
+    ViTForImageClassification,
+)
+
+from torch_slba import SLBA, AdaptiveSLBA
+from torch_slba.integrations.transformers import SLBATrainer
+from torch_slba.rotations import add_rotations, load_rotations
+
+DEFAULT_OPTIMIZER = {"optimizer_cls_and_kwargs": None}
+
+
+def test_accumulation_equals_one_large_batch(tmp_path):
+    expected = plain_loop(rotated_gpt2(), sentences())
+    assert_same_run(run_trainer(sentences(), tmp_path, accumulation=4), expected)
+
+
+def summed_loss(outputs, labels, num_items_in_batch):
+    logits, targets = outputs.logits[:, :-1].mT, labels[:, 1:]
+    return nn.functional.cross_entropy(logits, targets, reduction="sum") / num_items_in_batch
+
+
+def test_a_loss_function_that_divides_by_the_count_accumulates_too(tmp_path):
+    runs = [
+        run_trainer(
+            sentences(), tmp_path, 8 // size, per_device_train_batch_size=size,
+            keywords={"compute_loss_func": summed_loss},
+        )
+        for size in (2, 8)
+    ]  # fmt: skip
+    assert_same_run(*runs)
+
+
+def test_an_overridden_compute_loss_is_used(tmp_path):
+    class Doubling(SLBATrainer):
+        loss_is_scaled_for_ga = False
+
+        def compute_loss(self, model, inputs, return_outputs=False, num_items_in_batch=None):
+            return 2 * model(**inputs).loss
+
+    rotations, losses = run_trainer(sentences(), tmp_path, 4, trainer_class=Doubling)
+    expected = plain_loop(rotated_gpt2(), sentences())
+    assert_same_run((rotations, [loss / 2 for loss in losses]), expected)
+
+
+def test_a_model_that_ignores_the_token_count_is_still_weighted_by_tokens(tmp_path):
+    config = BertConfig(
+        vocab_size=24, hidden_size=8, num_hidden_layers=1, num_attention_heads=2, num_labels=24,
+        intermediate_size=8, hidden_dropout_prob=0, attention_probs_dropout_prob=0,
+        initializer_range=0.5,
+    )  # fmt: skip
+    model, rows = BertForTokenClassification(config), sentences(8)
+    add_rotations(model, ["value"], 4)
+    expected = model(**default_collate(rows)).loss.item()
+    trainer = make_trainer(model, rows, tmp_path, gradient_accumulation_steps=4)
+    trainer.train()
+    assert logged(trainer) == pytest.approx([expected], rel=1e-5)
+
+
+@pytest.mark.parametrize("bf16", [False, True])
+def test_default_settings_lower_the_evaluation_loss(tmp_path, bf16):
+    rows = sentences(2)
+    trainer = make_trainer(
+        rotated_gpt2(), rows, tmp_path, keywords=DEFAULT_OPTIMIZER | {"eval_dataset": rows},
+        max_steps=60, lr_scheduler_type="linear", eval_strategy="steps", eval_steps=60,
+        eval_on_start=True, bf16=bf16,
+    )  # fmt: skip
+    trainer.train()
+    before, after = logged(trainer, "eval_loss")
+    assert after < before - 0.2
+    assert trainer.accelerator.sync_gradients
+
+
+@pytest.mark.filterwarnings("error:.*lr_scheduler.step")
+def test_the_schedule_and_our_figures_reach_tensorboard(tmp_path):
+    trainer = make_trainer(
+        rotated_gpt2(), sentences(2), tmp_path, max_steps=4, learning_rate=0.02, warmup_steps=2,
+        lr_scheduler_type="linear", report_to="tensorboard",
+    )  # fmt: skip
+    trainer.train()
+    events = EventAccumulator(str(next(tmp_path.glob("runs/*")))).Reload()
+    rates = [event.value for event in events.Scalars("train/learning_rate")]
+    assert rates == pytest.approx([0, 0.01, 0.02, 0.01])
+    for tag, value in trainer.optimizer.optimizer.report().scalars().items():
+        assert events.Scalars(f"train/{tag}")[-1].value == pytest.approx(value)
+    assert "train/grad_norm" not in events.Tags()["scalars"]
+
+
+def lora_gpt2():
+    torch.manual_seed(0)
+    return get_peft_model(tiny_gpt2(), LoraConfig(task_type="CAUSAL_LM", fan_in_fan_out=True))
+
+
+def rotated_vit():
+    """Transformers renames this model's keys when it saves them."""
+    torch.manual_seed(0)
+    config = ViTConfig(
+        hidden_size=8, num_hidden_layers=1, num_attention_heads=2, intermediate_size=8,
+        image_size=4, patch_size=2, initializer_range=0.5,
+    )  # fmt: skip
+    model = ViTForImageClassification(config)
+    add_rotations(model, "all-linear", 4)
+    return model
+
+
+def pictures():
+    return [{"pixel_values": torch.randn(3, 4, 4), "labels": index % 2} for index in range(14)]
+
+
+RUNS = {
+    "rotations": (lambda: rotated_gpt2(dropout=True), sentences),
+    "lora": (lora_gpt2, sentences),
+    "renamed keys": (rotated_vit, pictures),
+}
+
+
+@pytest.mark.parametrize("case", RUNS)
+def test_a_resumed_run_is_exact(tmp_path, case):
+    build, rows = RUNS[case][0], RUNS[case][1]()
+
+    def train(checkpoint):
+        model = build()
+        make_trainer(
+            model, rows, tmp_path, keywords=DEFAULT_OPTIMIZER, max_steps=6, save_steps=3,
+            save_strategy="steps", gradient_accumulation_steps=2, lr_scheduler_type="cosine",
+            train_sampling_strategy="random",
+        ).train(resume_from_checkpoint=checkpoint)  # fmt: skip
+        return rotations_of(model)
+
+    whole = train(None)
+    assert not torch.equal(whole, rotations_of(build()))
+    assert torch.equal(train(str(tmp_path / "checkpoint-3")), whole)
+
+
+@pytest.mark.parametrize("case", ["rotations", "renamed keys"])
+def test_the_best_checkpoint_is_loaded_at_the_end(tmp_path, case):
+    build, rows = RUNS[case][0], RUNS[case][1]()
+    model = build()
+    make_trainer(
+        model, rows, tmp_path, keywords={"eval_dataset": rows[:2]}, max_steps=2, save_steps=1,
+        save_strategy="steps", eval_strategy="steps", load_best_model_at_end=True,
+        metric_for_best_model="evaluations_done", greater_is_better=False,
+        trainer_class=CountingEvaluations,
+    ).train()  # fmt: skip
+    first = build()
+    load_rotations(first, tmp_path / "checkpoint-1" / "rotations.safetensors")
+    assert torch.equal(rotations_of(model), rotations_of(first))
+
+
+class CountingEvaluations(SLBATrainer):
+    def evaluate(self, *args, **kwargs):
+        return super().evaluate(*args, **kwargs) | {"eval_evaluations_done": self.state.global_step}
+
+
+def test_a_saved_model_loads_with_its_rotations(tmp_path):
+    model, batch = rotated_gpt2(), default_collate(sentences(2))
+    trainer = make_trainer(model, sentences(2), tmp_path)
+    trainer.train()
+    trainer.save_model()
+    loaded = GPT2LMHeadModel.from_pretrained(tmp_path)
+    load_rotations(loaded, tmp_path / "rotations.safetensors")
+    assert torch.equal(loaded(**batch).logits, model(**batch).logits)
+
+
+def test_batch_norm_counts_each_micro_batch_once(tmp_path):
+    class Regression(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.norm, self.head = nn.BatchNorm1d(3), nn.Linear(3, 1)
+
+        def forward(self, x, labels):
+            return {"loss": (self.head(self.norm(x))[:, 0] - labels).square().mean()}
+
+    model, rows = Regression(), [{"x": torch.randn(3), "labels": 1.0} for _ in range(8)]
+    make_trainer(model, rows, tmp_path, gradient_accumulation_steps=2).train()
+    assert model.norm.num_batches_tracked == 4
+
+
+@pytest.mark.parametrize("optimizer_class", [SLBA, AdaptiveSLBA])
+def test_a_built_optimizer_is_used(tmp_path, optimizer_class):
+    model = rotated_gpt2()
+    optimizer = optimizer_class(model.parameters(), lr=0.004)
+    keywords = DEFAULT_OPTIMIZER | {"optimizers": (optimizer, None)}
+    trainer = make_trainer(model, sentences(2), tmp_path, keywords=keywords, max_steps=3)
+    trainer.train()
+    assert optimizer.steps == 3
+    assert logged(trainer, "learning_rate") == [0.004] * 3
+
+
+def test_a_gradient_optimizer_is_refused_and_weight_decay_reported(tmp_path):
+    keywords = {"optimizer_cls_and_kwargs": (torch.optim.AdamW, {})}
+    with pytest.warns(UserWarning, match="weight_decay"):
+        trainer = make_trainer(
+            rotated_gpt2(), sentences(), tmp_path, keywords=keywords, weight_decay=0.1
+        )
+    with pytest.raises(TypeError, match="needs AdaptiveSLBA or SLBA, not AdamW"):
+        trainer.train()

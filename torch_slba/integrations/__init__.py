@@ -1,0 +1,1 @@
+"""Adapters for training libraries. Each module needs the extra of the same name."""

@@ -1,0 +1,81 @@
+"""Training in a Hugging Face Accelerate loop."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_slba.integrations._shared import (
+    needing_extra,
+    shares_of,
+    unwrap_optimizer,
+    weighted_sum,
+)
+
+with needing_extra("accelerate"):
+    from accelerate import Accelerator
+    from accelerate.utils import find_batch_size, recursively_apply
+
+__all__ = ["SLBAStepper"]
+
+
+class SLBAStepper:
+    """Takes the place of `accelerator.backward`, `optimizer.step` and `optimizer.zero_grad`.
+
+    Inside `accelerator.accumulate(model)` it keeps each micro-batch until the accumulation ends,
+    then takes one step on them all. Outside, it steps on every batch.
+
+    Args:
+        accelerator: The loop's `Accelerator`.
+        optimizer: `AdaptiveSLBA` or `SLBA`, prepared or not.
+        compute_loss: From a batch to its mean loss. It is called several times a step.
+    """
+
+    def __init__(
+        self,
+        accelerator: Accelerator,
+        optimizer: torch.optim.Optimizer,
+        compute_loss: Callable[[Any], Tensor],
+    ) -> None:
+        self._accelerator = accelerator
+        self._optimizer = unwrap_optimizer(optimizer, "SLBAStepper")
+        self._compute_loss = compute_loss
+        self._waiting: list[tuple[Any, float]] = []
+
+    def step(self, batch: Any, weight: float | Tensor | None = None) -> Tensor | None:
+        """Add a micro-batch, and take a step if it ends an accumulation.
+
+        Args:
+            batch: Passed to `compute_loss`.
+            weight: How many items its loss is a mean over, such as its number of target tokens.
+                By default, its number of rows.
+
+        Returns:
+            The loss before the step, over all micro-batches and processes; None if no step was due.
+        """
+        self._waiting.append((batch, self._rows(batch) if weight is None else float(weight)))
+        if not self._accelerator.sync_gradients:
+            return None
+        batches, weights = zip(*self._waiting, strict=True)
+        self._waiting = []
+        shares = shares_of(weights, self._accelerator.device)
+
+        def closure() -> Tensor:
+            # Each call gets its own copy, since a loss function may pop the labels off its batch.
+            copies = (recursively_apply(torch.clone, batch) for batch in batches)
+            return weighted_sum([self._compute_loss(batch) for batch in copies], shares)
+
+        return self._optimizer.step(closure)
+
+    def _rows(self, batch: Any) -> int:
+        if self._accelerator.gradient_accumulation_steps == self._accelerator.num_processes == 1:
+            # A lone batch needs no weight, and so may be of any type.
+            return 1
+        try:
+            return find_batch_size(batch)
+        except (TypeError, ValueError, IndexError):
+            raise ValueError(
+                "The batch does not begin with a tensor, so its size is unknown. Pass it as "
+                "`stepper.step(batch, weight=size)`."
+            ) from None

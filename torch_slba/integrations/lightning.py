@@ -1,0 +1,163 @@
+"""Training with Lightning's automatic optimization."""
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_slba.integrations._shared import (
+    needing_extra,
+    persistent_buffers,
+    shares_of,
+    unwrap_optimizer,
+    weighted_sum,
+)
+
+with needing_extra("lightning"):
+    from lightning.pytorch import LightningModule
+    from lightning.pytorch.utilities.data import extract_batch_size
+    from lightning_utilities import apply_to_collection
+
+__all__ = ["SLBAModule"]
+
+
+@dataclass(frozen=True)
+class _MicroBatch:
+    """A call of `training_step`, kept so that it can be made again."""
+
+    arguments: tuple[Any, ...]
+    loss: Tensor
+    weight: float
+
+
+class _NothingToStepOn(Exception):
+    """`training_step` returned None for every micro-batch."""
+
+
+class SLBAModule(LightningModule):
+    """A `LightningModule` whose `configure_optimizers` returns `AdaptiveSLBA` or `SLBA`.
+
+    Write `training_step` as usual. It runs without gradients, several times a step; `self.log`
+    counts only in the run that Lightning asks for, at the current parameters. With
+    `accumulate_grad_batches`, a step is taken on all the micro-batches, weighted by their sizes.
+    For a mean over tokens, return `{"loss": loss, "weight": number_of_tokens}`.
+
+    To convert a module that you have: `class Mine(SLBAModule, Existing)`.
+    """
+
+    probing = False
+    """True during the optimizer's extra runs of `training_step`. Skip side effects then."""
+
+    _inside_training_step = False
+    _kept: tuple[_MicroBatch, ...] = ()
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        step = cls.training_step
+        if step is not LightningModule.training_step and not hasattr(step, "keeps_batches"):
+            cls.training_step = _keeping_batches(step)  # type: ignore[method-assign]
+
+    def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
+        """There are no gradients to compute."""
+
+    def log(self, *args: Any, **kwargs: Any) -> None:
+        if not self.probing:
+            super().log(*args, **kwargs)
+
+    def optimizer_step(
+        self,
+        epoch: int,
+        batch_idx: int,
+        optimizer: Any,
+        optimizer_closure: Callable[[], Any] | None = None,
+    ) -> None:
+        """Step on every micro-batch since the last step. An override must call this."""
+        assert optimizer_closure is not None
+        optimizer = unwrap_optimizer(optimizer, "SLBAModule")
+        earlier = self._earlier_batches()
+        shares: list[float] = []
+
+        def closure() -> Tensor:
+            if shares:
+                return weighted_sum([self._probe(kept) for kept in self._kept], shares)
+            # The first evaluation is at the current parameters, so Lightning's own run of the
+            # last micro-batch serves as part of it.
+            losses = [self._probe(kept) for kept in earlier]
+            optimizer_closure()
+            losses += [kept.loss for kept in self._kept[len(earlier) :]]
+            if not losses:
+                raise _NothingToStepOn
+            shares.extend(shares_of([kept.weight for kept in self._kept], self.device))
+            return weighted_sum(losses, shares)
+
+        try:
+            optimizer.step(closure)
+        except _NothingToStepOn:
+            return
+        finally:
+            self._kept = ()
+        period = self.trainer.log_every_n_steps  # type: ignore[attr-defined]
+        if self.trainer.loggers and period and (self.global_step + 1) % period == 0:
+            self.log_dict(optimizer.report().scalars(), on_step=True, on_epoch=False, batch_size=1)
+
+    def _earlier_batches(self) -> tuple[_MicroBatch, ...]:
+        # Batches of an accumulation that was cut short must not reach a later step.
+        if self.trainer.fit_loop.epoch_loop.batch_idx % self.trainer.accumulate_grad_batches == 0:
+            self._kept = ()
+        return self._kept
+
+    def _probe(self, kept: _MicroBatch) -> Tensor:
+        self.probing = True
+        try:
+            with self.trainer.precision_plugin.train_step_context():
+                output: Any = self.training_step(*_copied(kept.arguments))
+        finally:
+            self.probing = False
+        return output["loss"] if isinstance(output, Mapping) else output
+
+    def _run_and_keep(self, step: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+        # An earlier micro-batch is run again inside the step; only that run may move statistics.
+        is_repeated = self.trainer.fit_loop._should_accumulate()
+        buffers = persistent_buffers(self) if is_repeated else []
+        values = [buffer.clone() for buffer in buffers]
+        self._inside_training_step = True
+        try:
+            output = step(self, *_copied(arguments))
+        finally:
+            self._inside_training_step = False
+            for buffer, value in zip(buffers, values, strict=True):
+                buffer.copy_(value)
+        fields = output if isinstance(output, Mapping) else {"loss": output}
+        if fields.get("loss") is not None:
+            weight = fields["weight"] if "weight" in fields else self._size(arguments[0])
+            kept = _MicroBatch(arguments, fields["loss"], float(weight))
+            self._kept = (*self._earlier_batches(), kept)
+        return output
+
+    def _size(self, batch: Any) -> int:
+        # A lone batch needs no weight, and so may be of a type whose size Lightning cannot tell.
+        is_alone = self.trainer.accumulate_grad_batches == 1 and self.trainer.world_size == 1
+        return 1 if is_alone else extract_batch_size(batch)
+
+
+def _keeping_batches(step: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(step)
+    def training_step(self: SLBAModule, *arguments: Any, **named: Any) -> Any:
+        # Lightning turns gradients on around this call, and a graph would cost their memory.
+        with torch.no_grad():
+            is_fitting = self._trainer is not None and self.trainer.training
+            is_nested = self.probing or self._inside_training_step
+            if is_nested or not (is_fitting and self.automatic_optimization):
+                return step(self, *arguments, **named)
+            return self._run_and_keep(step, arguments)
+
+    training_step.keeps_batches = True  # type: ignore[attr-defined]
+    return training_step
+
+
+def _copied(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Each run gets its own batch, since `training_step` may change the one it is given."""
+    return apply_to_collection(arguments, Tensor, torch.clone, allow_frozen=True)

@@ -1,0 +1,188 @@
+"""Training with the Hugging Face `Trainer`."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_slba import SLBA, AdaptiveSLBA
+from torch_slba.integrations._shared import (
+    needing_extra,
+    persistent_buffers,
+    shares_of,
+    unwrap_optimizer,
+    weighted_sum,
+)
+from torch_slba.rotations import load_rotations, save_rotations
+from torch_slba.rotations.model import rotated_layers
+
+with needing_extra("transformers"):
+    from accelerate import Accelerator
+    from transformers import Trainer, TrainerCallback, TrainingArguments
+    from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
+    from transformers.trainer_pt_utils import find_batch_size
+    from transformers.trainer_utils import unwrap_peft_model
+
+__all__ = ["SLBATrainer"]
+
+ROTATIONS_NAME = "rotations.safetensors"
+IGNORED_LABEL = -100
+
+
+class SLBATrainer(Trainer):
+    """A `transformers.Trainer` that trains from loss values alone. It takes the same arguments.
+
+    By default it runs `AdaptiveSLBA` on the parameters that require gradients. Choose the class or
+    its settings with `optimizer_cls_and_kwargs=(AdaptiveSLBA, {"probes": 16})`, or pass a built
+    one in `optimizers=`. `args.learning_rate` is used unless it is left at transformers' default,
+    which suits Adam and is hundreds of times too small here.
+    """
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        if self.is_deepspeed_enabled or self.is_fsdp_enabled or self.args.n_gpu > 1:
+            raise ValueError(
+                "SLBATrainer needs one whole model in each process, so it cannot use DeepSpeed, "
+                "FSDP or DataParallel. Launch with torchrun, or make only one GPU visible."
+            )
+        if self.args.weight_decay:
+            warnings.warn("SLBATrainer ignores weight_decay.", stacklevel=2)
+        self._waiting: list[dict[str, Any]] = []
+        self.add_callback(_SkipStepWithoutClosure(self.accelerator))
+
+    def create_optimizer(self, model: nn.Module | None = None) -> torch.optim.Optimizer:
+        if self.optimizer is None:
+            model = self.model if model is None else model
+            assert model is not None
+            optimizer_class, chosen = self.optimizer_cls_and_kwargs or (AdaptiveSLBA, {})
+            settings: dict[str, Any] = {}
+            if optimizer_class in (AdaptiveSLBA, SLBA):
+                settings["buffers"] = persistent_buffers(model)
+            if self.args.learning_rate != TrainingArguments.learning_rate:
+                settings["lr"] = self.args.learning_rate
+            trainable = [parameter for parameter in model.parameters() if parameter.requires_grad]
+            self.optimizer = optimizer_class(trainable, **settings | chosen)
+        unwrap_optimizer(self.optimizer, "SLBATrainer")
+        return self.optimizer
+
+    def get_batch_samples(self, *args: Any, **kwargs: Any) -> Any:
+        # A callback or an interrupt may have ended the last accumulation early.
+        self._waiting = []
+        return super().get_batch_samples(*args, **kwargs)
+
+    def training_step(
+        self,
+        model: nn.Module,
+        inputs: dict[str, Any],
+        num_items_in_batch: Tensor | int | None = None,
+    ) -> Tensor:
+        """Keep the micro-batch; at the last of an accumulation, step on them all."""
+        self._waiting.append(self._prepare_inputs(inputs))
+        if not self.accelerator.sync_gradients:
+            return torch.zeros((), device=self.args.device)
+        batches, self._waiting = self._waiting, []
+        shares, num_items = self._weigh(batches, num_items_in_batch)
+        model.train()
+        # The optimizer averages losses over the processes itself, so DDP has nothing to do.
+        model = self.accelerator.unwrap_model(model)
+
+        def closure() -> Tensor:
+            with self.compute_loss_context_manager():
+                # compute_loss may pop the labels off the dictionary that it is given.
+                losses = [
+                    self.compute_loss(model, dict(batch), num_items_in_batch=num_items)
+                    for batch in batches
+                ]
+            return weighted_sum(losses, shares)
+
+        loss = unwrap_optimizer(self.optimizer, "SLBATrainer").step(closure)
+        return loss.to(self.args.device)
+
+    def _weigh(
+        self, batches: list[dict[str, Any]], num_items: Tensor | int | None
+    ) -> tuple[list[float], Tensor | int | None]:
+        """The factor of each micro-batch's loss, and the count to pass to `compute_loss`."""
+        if self.loss_is_scaled_for_ga is not None:
+            is_scaled = self.loss_is_scaled_for_ga
+        elif type(self).compute_loss is Trainer.compute_loss and self.compute_loss_func is None:
+            # Many models accept the count and ignore it. Without it, they all return a mean.
+            is_scaled, num_items = False, None
+        else:
+            uses_count = self.model_accepts_loss_kwargs and num_items is not None
+            is_scaled = uses_count or self.compute_loss_func is not None
+        if is_scaled:
+            return [1.0] * len(batches), num_items
+        counts = [self._count_targets(batch) for batch in batches]
+        across_ranks = bool(self.args.average_tokens_across_devices)
+        return shares_of(counts, self.args.device, across_ranks), num_items
+
+    def _count_targets(self, batch: dict[str, Any]) -> int:
+        labels = batch.get("shift_labels", batch.get("labels"))
+        if not isinstance(labels, Tensor):
+            return find_batch_size(batch) or 1
+        if "shift_labels" not in batch and self._predicts_next_token():
+            labels = labels[..., 1:]
+        return int((labels != IGNORED_LABEL).sum())
+
+    def _predicts_next_token(self) -> bool:
+        # Trainer goes by "ForCausalLM" in the class's name, and so misses GPT2LMHeadModel.
+        model: Any = unwrap_peft_model(self.accelerator.unwrap_model(self.model))
+        name = type(model).__name__
+        return self._loss_shifts_labels or (
+            name.endswith("LMHeadModel") and name in MODEL_FOR_CAUSAL_LM_MAPPING_NAMES.values()
+        )
+
+    def _clip_grad_norm(self, model: nn.Module) -> None:
+        """There are no gradients to clip."""
+
+    def _get_grad_norm(self, model: nn.Module, grad_norm: Any = None) -> None:
+        """There is no gradient norm to log."""
+
+    def log(self, logs: dict[str, float], start_time: float | None = None) -> None:
+        if "loss" in logs and self.is_in_train:
+            figures = unwrap_optimizer(self.optimizer, "SLBATrainer").report().scalars()
+            logs = logs | {tag: value for tag, value in figures.items() if tag not in logs}
+        super().log(logs, start_time)
+
+    def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
+        """Save as `Trainer` does, and any rotations also by themselves."""
+        super().save_model(output_dir, _internal_call)
+        if self.args.should_save and self.model is not None and rotated_layers(self.model):
+            save_rotations(
+                self.model, Path(output_dir or self.args.output_dir or "", ROTATIONS_NAME)
+            )
+
+    def _load_from_checkpoint(
+        self, resume_from_checkpoint: str, model: nn.Module | None = None
+    ) -> None:
+        super()._load_from_checkpoint(resume_from_checkpoint, model)
+        self._load_rotations(resume_from_checkpoint)
+
+    def _load_best_model(self) -> None:
+        super()._load_best_model()
+        self._load_rotations(self.state.best_model_checkpoint or "")
+
+    def _load_rotations(self, checkpoint: str) -> None:
+        # Transformers renames the keys of some models, such as ViT, when it saves them, and
+        # Trainer then passes over those keys when it loads.
+        path = Path(checkpoint, ROTATIONS_NAME)
+        if self.model is not None and path.is_file():
+            load_rotations(self.model, path)
+
+
+class _SkipStepWithoutClosure(TrainerCallback):
+    """After `training_step`, Trainer calls `optimizer.step()` bare. This makes that call idle.
+
+    Accelerate's wrapper passes a step on only while `sync_gradients` is set.
+    """
+
+    def __init__(self, accelerator: Accelerator) -> None:
+        self._accelerator = accelerator
+
+    def on_pre_optimizer_step(self, *args: Any, **kwargs: Any) -> None:
+        self._accelerator.sync_gradients = False
+
+    def on_optimizer_step(self, *args: Any, **kwargs: Any) -> None:
+        self._accelerator.sync_gradients = True
