@@ -1,8 +1,24 @@
 """Train geoopt manifold parameters from loss values alone."""
 
+from torch_slba.annealing import GeometricKappa, LogarithmicKappa
 from torch_slba.geometry import Geometry, register_geometry
 from torch_slba.monitor import TensorBoardMonitor
 from torch_slba.optimizers.adaptive import AdaptiveSLBA
 from torch_slba.optimizers.slba import SLBA
+from torch_slba.rotations import add_rotations, load_rotations, merge_rotations, save_rotations
+from torch_slba.search import minimize
 
-__all__ = ["SLBA", "AdaptiveSLBA", "Geometry", "TensorBoardMonitor", "register_geometry"]
+__all__ = [
+    "SLBA",
+    "AdaptiveSLBA",
+    "GeometricKappa",
+    "Geometry",
+    "LogarithmicKappa",
+    "TensorBoardMonitor",
+    "add_rotations",
+    "load_rotations",
+    "merge_rotations",
+    "minimize",
+    "register_geometry",
+    "save_rotations",
+]

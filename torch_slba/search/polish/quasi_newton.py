@@ -1,0 +1,54 @@
+"""BFGS in the moving frame, for smooth losses."""
+
+from collections import deque
+from collections.abc import Generator
+
+import numpy as np
+
+from torch_slba.search.polish.gradients import frame_gradient
+from torch_slba.search.polish.line_search import line_search
+from torch_slba.search.polish.walker import Outcome, Walker, secant_update
+
+
+def bend(drop: float, step: np.ndarray, before: np.ndarray, after: np.ndarray) -> float:
+    """The error of the trapezoid rule over a step: 0 on a parabola, up to ½ across a kink."""
+    return abs(drop + (before + after) @ step / 2) / max(abs((after - before) @ step), 1e-300)
+
+
+def quasi_newton(walker: Walker) -> Generator[None, None, Outcome]:
+    """Descend, yielding after each step.
+
+    The metric is ``scale * unexplored + learnt``. That is L-BFGS with every pair kept: directions
+    not yet explored take their scale from recent steps.
+    """
+    initial = unexplored = walker.metric
+    learnt = np.zeros_like(initial)
+    bends: deque[bool] = deque(maxlen=10)
+    walls = 0
+    gradient = frame_gradient(walker)
+    sparse = np.mean(np.abs(gradient) <= 1e-5 * np.abs(gradient).max()) > 0.5
+    while True:
+        direction = -walker.metric @ gradient
+        slope = float(direction @ gradient)
+        if not slope < 0:
+            return Outcome.FLOOR
+        length, value, blocked = line_search(walker, direction, slope)
+        step, drop = length * direction, walker.value - value
+        walls = walls + 1 if blocked else 0
+        if length > 0:
+            walker.advance(step, value)
+        if walls >= 4 or (blocked and length == 0):
+            return Outcome.WALL
+        if drop <= 4 * walker.noise:
+            return Outcome.FLOOR if -slope < 1e3 * walker.dimension * walker.noise else Outcome.STUCK
+        yield
+        previous, gradient = gradient, frame_gradient(walker)
+        change = gradient - previous
+        bends.append(drop > 1e3 * walker.dimension * walker.noise and bend(drop, step, previous, gradient) > 0.15)
+        if sum(bends) >= (3 if sparse else 8):
+            return Outcome.KINKED
+        if step @ change > 1e-3 * drop:
+            unexplored = secant_update(unexplored, step, change, weight=0.0)
+            learnt = secant_update(learnt, step, change)
+            scale = step @ change / (change @ initial @ change)
+            walker.metric = scale * unexplored + learnt

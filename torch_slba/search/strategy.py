@@ -1,0 +1,175 @@
+"""How the budget is spent: descend from the start, then challenge the result again and again."""
+
+import itertools
+import math
+
+import numpy as np
+
+from torch_slba.search.chains import ColdDescent, anneal
+from torch_slba.search.descent import Descent
+from torch_slba.search.objective import Objective
+from torch_slba.search.polish import Polish
+from torch_slba.search.space import Point, stack
+import os
+P=dict(ab=10,steps=1.5,hop=.5,heat=.3); P.update(eval(os.environ.get("P","{}")))
+
+# The polish keeps dense matrices of this order.
+_LARGEST_DENSE = 1500
+_MOST_REPEATS = 32
+
+
+class Search:
+    """The best descent so far leads. Annealed restarts and hops from the leader challenge it."""
+
+    def __init__(self, objective: Objective, rng: np.random.Generator) -> None:
+        self._objective = objective
+        self._space = objective.space
+        self._rng = rng
+        self._leader: Descent | None = None
+        self._confirmed: tuple[float, Point] | None = None
+        #: The loss of a typical point, and a hop's temperature as a share of the hottest.
+        self._typical = math.inf
+        self._hop_heat = 0.3
+
+    @property
+    def answer(self) -> tuple[float, Point]:
+        """The loss, in the user's units, and the point to report now."""
+        objective = self._objective
+        if not objective.random or objective.reached_target or self._leader is None:
+            return objective.best
+        value, point = self._confirmed or self._leader.best
+        return value * objective.unit, point
+
+    def run(self) -> None:
+        """Search until the objective raises ``SearchEnded``."""
+        objective = self._objective
+        self._leader = leader = self._descent(*self._first_point(), kinked=False)
+        self._pursue(leader, None)
+        for attempt in itertools.count():
+            if not leader.finished and objective.remaining <= self._reserve(leader):
+                self._finish(leader)
+            self._leader = leader = self._challenge(leader, attempt)
+
+    def _first_point(self) -> tuple[float, Point]:
+        """The start, or failing that the first point with a finite loss on a widening search."""
+        point = self._space.start
+        for attempt in itertools.count():
+            if math.isfinite(value := float(self._objective.at(point)[0])):
+                break
+            if attempt < 6:
+                size = 10.0 ** (attempt // 2 - 3)
+                point = [f.shake(f.start, size, self._rng) for f in self._space.factors]
+            else:
+                reach = math.exp(self._rng.uniform(-2, min(attempt / 10, 14)))
+                point = self._space.random(self._space.start, reach, self._rng)
+        return value, point
+
+    def _descent(self, value: float, point: Point, kinked: bool) -> Descent:
+        size = self._space.size
+        if size > _LARGEST_DENSE or self._objective.budget < 3 * (size + 2):
+            return ColdDescent(self._objective, point, value, self._rng)
+        return Polish(self._objective, point, value, self._rng, kinked)
+
+    def _challenge(self, leader: Descent, attempt: int) -> Descent:
+        """Descend from another start, and return the better of the two."""
+        record, home = leader.best
+        hop = False
+        if attempt == 0 and self._space.disconnected:
+            point = self._space.reflect(home, 1.0, self._rng)
+            value = float(self._objective.at(point)[0])
+        else:
+            hop = self._rng.random() < P["hop"]
+            value, point = self._explore(leader, hop)
+        if math.isinf(value):
+            return leader
+        challenger = self._descent(value, point, leader.kinked)
+        self._pursue(challenger, leader)
+        gap = challenger.best[0] - record
+        if hop:
+            # Too cold a hop falls back home, and too hot a one forgets it.
+            returned = abs(gap) <= 1e-5 * self._spread(record) + 3 * leader.noise
+            factor = 1.5 if returned else 1 / 1.3 if gap > 0 else 1.0
+            self._hop_heat = min(max(self._hop_heat * factor, 1e-4), 10.0)
+        return challenger if self._beats(challenger, leader) else leader
+
+    def _explore(self, leader: Descent, hop: bool) -> tuple[float, Point]:
+        """Anneal a few chains, from the leader's point or from random ones."""
+        objective, space, rng = self._objective, self._space, self._rng
+        record, home = leader.best
+        if math.isinf(self._typical):
+            losses = objective(stack([space.random(home, 1.0, rng) for _ in range(7)]))
+            self._typical = float(np.sort(losses)[np.isfinite(losses).sum() // 2 - 1]) if np.isfinite(losses).sum() > 1 else math.inf
+        count = min(max(objective.budget // (500 * space.size), 1), 4)
+        if hop:
+            starts = [space.reflect(home, 0.2, rng) for _ in range(count)]
+        else:
+            # On a plateau, nothing says how far away the slopes are.
+            reach = math.exp(rng.uniform(-1, 2 if self._spread(record) > 0 else 7))
+            starts = [space.random(home, reach, rng) for _ in range(count)]
+        # By equipartition, the mean loss at this temperature is that of a typical point.
+        hottest = 2 * self._spread(record) / space.size
+        if not hottest > 0:
+            starts = [space.random(home, 1.0, rng)] if hop else starts
+            losses = objective(stack(starts))
+            self._typical = math.inf
+            return float(losses.min()), starts[int(losses.argmin())]
+        heat = self._hop_heat if hop else P["heat"]
+        steps = min(10 + int(P["steps"] * space.size), objective.remaining // (40 * count) + 2)
+        return anneal(objective, starts, heat * hottest * math.exp(rng.normal() / 2), steps, rng)
+
+    def _spread(self, record: float) -> float:
+        return abs(self._typical - record) if math.isfinite(self._typical) else 0.0
+
+    def _pursue(self, descent: Descent, rival: Descent | None) -> None:
+        """Advance until the descent has all but converged, or cannot catch its rival."""
+        objective = self._objective
+        while not (descent.finished or descent.settled):
+            descent.advance()
+            if objective.random and objective.remaining <= self._closing_cost():
+                break
+            value, recent = descent.best[0], descent.recent_drop
+            scale = min(abs(value), descent.drop) * (1e3 if descent.kinked else 1)
+            if rival is None or value < rival.best[0]:
+                if recent < 1e-8 * scale and objective.count > objective.budget / 5:
+                    break
+            elif (
+                value - rival.best[0] > P["ab"] * abs(recent) + 3 * descent.noise
+                or recent < 1e-6 * scale
+                or (not rival.finished and objective.remaining <= self._reserve(rival))
+            ):
+                break
+
+    def _beats(self, challenger: Descent, leader: Descent) -> bool:
+        gap = challenger.best[0] - leader.best[0]
+        if not self._objective.random or abs(gap) > 6 * max(challenger.noise, leader.noise):
+            return gap < 0
+        repeats = min(_MOST_REPEATS, self._objective.remaining // 20)
+        if repeats < 2:
+            return False
+        new, old = (self._objective.at(d.best[1], repeats) for d in (challenger, leader))
+        with np.errstate(invalid="ignore"):
+            return bool(new.mean() + (new - old).std() / math.sqrt(repeats) < old.mean())
+
+    def _reserve(self, leader: Descent) -> float:
+        """The evaluations kept for the leader's last polish. Averaging out noise takes many."""
+        noisy = leader.noise > 1e-4 * max(leader.drop, self._spread(leader.best[0]))
+        return max((0.6 if noisy else 0.08) * self._objective.budget, self._closing_cost())
+
+    def _closing_cost(self) -> int:
+        """Room for one more iteration, and then for measuring a random loss at the answer."""
+        sweep = 2 * self._space.size + 20 if isinstance(self._leader, Polish) else 40
+        return sweep + min(_MOST_REPEATS, self._objective.budget // 50 + 1)
+
+    def _finish(self, leader: Descent) -> None:
+        objective = self._objective
+        while not leader.finished:
+            if objective.random and objective.remaining <= self._closing_cost():
+                self._confirm(leader.best[1])
+            leader.advance()
+
+    def _confirm(self, point: Point) -> None:
+        """Spend what is left on an unbiased mean of the loss at the answer."""
+        losses = self._objective.at(point, max(1, self._objective.remaining - 1))
+        if np.isfinite(losses).any():
+            self._confirmed = (float(losses[np.isfinite(losses)].mean()), point)
+        self._objective.at(point)
