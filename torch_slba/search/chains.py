@@ -123,7 +123,9 @@ class ColdDescent(Descent):
             self._noise = objective.check_random(point, value)
         allowance = objective.remaining
         rates = _rates(objective, point, 0.3)
-        rates = [r / 3 if f.flat else r for f, r in zip(objective.space.factors, rates, strict=True)]
+        rates = [
+            r / 3 if f.flat else r for f, r in zip(objective.space.factors, rates, strict=True)
+        ]
         chains = Chains(objective, [point], rates, self._rng)
         while objective.random or self.recent_drop > 0:
             # Shorter steps at the end average out noise, and the zigzag across kinks.

@@ -13,7 +13,7 @@ _LOGGED_POINTS = 1000
 
 
 class Reporter:
-    """Follows an objective. It closes a writer that it opened, and only flushes one it was given."""
+    """Follows an objective. It closes a writer that it opened, and flushes one it was given."""
 
     def __init__(self, objective: Objective, progress: bool | None, tensorboard: Any) -> None:
         self._objective = objective

@@ -57,7 +57,9 @@ class Factor:
         trial = self.shake(near, 1.0, rng)
         # The compact manifolds in use all lie on a sphere of their ambient space.
         if self.flat or not torch.isclose(trial.norm(), near.norm(), rtol=1e-5, atol=0):
-            return self.shake(near, (reach if self.flat else min(reach, 3)) * self.magnitude(near), rng)
+            return self.shake(
+                near, (reach if self.flat else min(reach, 3)) * self.magnitude(near), rng
+            )
         for _ in range(6):
             trial = self.shake(trial, 1 + math.sqrt(self.coordinates) / 2, rng)
         return self.reflect(trial, 0.5, rng)
@@ -68,7 +70,9 @@ class Factor:
         if signs is None:
             return point
         chosen = torch.from_numpy(rng.random(self.blocks) < chance).to(point.device)
-        return torch.where(chosen.view(*self.block_shape, *[1] * self.geometry.ndim), point * signs, point)
+        return torch.where(
+            chosen.view(*self.block_shape, *[1] * self.geometry.ndim), point * signs, point
+        )
 
     @property
     def disconnected(self) -> bool:

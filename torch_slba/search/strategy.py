@@ -10,8 +10,6 @@ from torch_slba.search.descent import Descent
 from torch_slba.search.objective import Objective
 from torch_slba.search.polish import Polish
 from torch_slba.search.space import Point, stack
-import os
-P=dict(ab=10,steps=1.5,hop=.5,heat=.3); P.update(eval(os.environ.get("P","{}")))
 
 # The polish keeps dense matrices of this order.
 _LARGEST_DENSE = 1500
@@ -78,7 +76,7 @@ class Search:
             point = self._space.reflect(home, 1.0, self._rng)
             value = float(self._objective.at(point)[0])
         else:
-            hop = self._rng.random() < P["hop"]
+            hop = self._rng.random() < 0.5
             value, point = self._explore(leader, hop)
         if math.isinf(value):
             return leader
@@ -98,7 +96,8 @@ class Search:
         record, home = leader.best
         if math.isinf(self._typical):
             losses = objective(stack([space.random(home, 1.0, rng) for _ in range(7)]))
-            self._typical = float(np.sort(losses)[np.isfinite(losses).sum() // 2 - 1]) if np.isfinite(losses).sum() > 1 else math.inf
+            if (finite := losses[np.isfinite(losses)]).size:
+                self._typical = float(np.quantile(finite, 1 / 3))
         count = min(max(objective.budget // (500 * space.size), 1), 4)
         if hop:
             starts = [space.reflect(home, 0.2, rng) for _ in range(count)]
@@ -113,8 +112,8 @@ class Search:
             losses = objective(stack(starts))
             self._typical = math.inf
             return float(losses.min()), starts[int(losses.argmin())]
-        heat = self._hop_heat if hop else P["heat"]
-        steps = min(10 + int(P["steps"] * space.size), objective.remaining // (40 * count) + 2)
+        heat = self._hop_heat if hop else 0.3
+        steps = min(10 + int(1.5 * space.size), objective.remaining // (40 * count) + 2)
         return anneal(objective, starts, heat * hottest * math.exp(rng.normal() / 2), steps, rng)
 
     def _spread(self, record: float) -> float:
@@ -133,7 +132,7 @@ class Search:
                 if recent < 1e-8 * scale and objective.count > objective.budget / 5:
                     break
             elif (
-                value - rival.best[0] > P["ab"] * abs(recent) + 3 * descent.noise
+                value - rival.best[0] > 10 * abs(recent) + 3 * descent.noise
                 or recent < 1e-6 * scale
                 or (not rival.finished and objective.remaining <= self._reserve(rival))
             ):

@@ -9,10 +9,10 @@ from torch_slba.search.polish.line_search import line_search
 from torch_slba.search.polish.noise import measure_noise
 from torch_slba.search.polish.walker import Outcome, Walker, secant_update, square_root
 from torch_slba.search.space import select
-import os
+
 # Probes are long enough for curvature to raise the loss by this many times the noise.
-_RISE = float(os.environ.get("RISE",3))
-_LONGEST_PROBE = float(os.environ.get("CAP",.25))
+_RISE = 3.0
+_LONGEST_PROBE = 0.25
 
 
 class Averaging:

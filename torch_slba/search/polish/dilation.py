@@ -94,4 +94,7 @@ class Dilation:
 
     def _clip(self, radius: float) -> float:
         rounding, magnitude = self._walker.objective.space.rounding, self._walker.magnitude
-        return min(max(radius or math.sqrt(rounding) * magnitude, 8 * rounding * magnitude), 0.02 * magnitude)
+        return min(
+            max(radius or math.sqrt(rounding) * magnitude, 8 * rounding * magnitude),
+            0.02 * magnitude,
+        )

@@ -58,7 +58,7 @@ class Polish(Descent):
     def _descend(self) -> Generator[None, None, Outcome]:
         """Use forward differences for as long as they are accurate enough."""
         walker = self._walker
-        annealed = False
+        annealed, fresh_starts = False, 0
         while True:
             started, noise = walker.value, walker.noise
             if self._noise_is_large():
@@ -83,15 +83,13 @@ class Polish(Descent):
                 # Rounding and relative noise fall with the loss, which opens the way again.
                 if self.kinked or walker.noise > noise / 100 or walker.noise <= 1e-100:
                     return Outcome.FLOOR
-            elif outcome is Outcome.STUCK and progressed and self._stuck < 2:
-                self._stuck += 1
+            elif outcome is Outcome.STUCK and progressed and fresh_starts < 2:
+                fresh_starts += 1
                 guess_metric(walker)
             elif annealed:
                 return outcome
             else:
                 self.kinked = True
-
-    _stuck = 0
 
     def _average(self) -> Generator[None, None, Outcome]:
         averaging = Averaging(self._walker)
@@ -109,8 +107,9 @@ class Polish(Descent):
     def _noise_is_large(self) -> bool:
         """Whether forward differences would drown from the start."""
         walker = self._walker
-        return walker.objective.random and walker.noise * walker.dimension > 1e-3 * walker.magnitude**2 / np.trace(walker.metric) * walker.dimension
+        blur = walker.noise * np.trace(walker.metric)
+        return walker.objective.random and blur > 1e-3 * walker.magnitude**2
 
     def _noise_matters(self) -> bool:
         walker = self._walker
-        return walker.noise > 1e-13 * max(abs(walker.value), self.drop) 
+        return walker.noise > 1e-13 * max(abs(walker.value), self.drop)

@@ -40,11 +40,16 @@ def quasi_newton(walker: Walker) -> Generator[None, None, Outcome]:
         if walls >= 4 or (blocked and length == 0):
             return Outcome.WALL
         if drop <= 4 * walker.noise:
-            return Outcome.FLOOR if -slope < 1e3 * walker.dimension * walker.noise else Outcome.STUCK
+            return (
+                Outcome.FLOOR if -slope < 1e3 * walker.dimension * walker.noise else Outcome.STUCK
+            )
         yield
         previous, gradient = gradient, frame_gradient(walker)
         change = gradient - previous
-        bends.append(drop > 1e3 * walker.dimension * walker.noise and bend(drop, step, previous, gradient) > 0.15)
+        bends.append(
+            drop > 1e3 * walker.dimension * walker.noise
+            and bend(drop, step, previous, gradient) > 0.15
+        )
         if sum(bends) >= (3 if sparse else 8):
             return Outcome.KINKED
         if step @ change > 1e-3 * drop:
