@@ -54,8 +54,9 @@ def test_coordinates_reach_every_tangent_direction_and_no_other(case):
     assert geometry.samples_gibbs == case.samples_gibbs
 
 
-@every_gibbs_case
-def test_noise_is_isotropic_for_the_metric(case):
+@pytest.mark.parametrize("name", sorted(CASES.keys() - {"birkhoff", "product-with-fallback"}))
+def test_noise_is_isotropic_for_the_metric(name):
+    case = CASES[name]
     # Standard normal coordinates give a standard normal vector exactly when the Gram matrix of
     # the unit coordinates' vectors is an orthogonal projector.
     manifold, geometry, point, _ = chart(case)

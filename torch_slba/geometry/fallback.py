@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_slba.geometry.base import Geometry
-from torch_slba.geometry.tensors import identity, not_positive_definite, shaped_like
+from torch_slba.geometry.tensors import shaped_like
 
 
 class FallbackGeometry(Geometry):
@@ -43,30 +43,3 @@ def _same_shape(point: Tensor, vector: Tensor) -> list[Tensor]:
         each.clone(memory_format=torch.contiguous_format)
         for each in torch.broadcast_tensors(point, vector)
     ]
-
-
-class SiegelGeometry(FallbackGeometry):
-    """geoopt's ``UpperHalf`` and ``BoundedDomain``: open sets of complex symmetric matrices."""
-
-    def coordinate_count(self, point_shape: torch.Size, dtype: torch.dtype) -> int:
-        if not dtype.is_complex:
-            raise TypeError(
-                f"{type(self.manifold).__name__} holds complex matrices, and this one is real. "
-                "Cast it to a complex dtype."
-            )
-        return super().coordinate_count(point_shape, dtype)
-
-    def retract(self, point: Tensor, tangent_vector: Tensor) -> Tensor:
-        return self.project(point + tangent_vector)
-
-    def project(self, point: Tensor) -> Tensor:
-        # geoopt's eigendecomposition would raise for the whole batch on one NaN.
-        return super().project(point.nan_to_num(0.0, 0.0, 0.0)) + 0 * point
-
-    def constraint_error(self, point: Tensor) -> Tensor:
-        if isinstance(self.manifold, geoopt.UpperHalf):
-            positive = point.imag
-        else:
-            positive = identity(point.shape[-1], point.dtype, point.device) - point.mH @ point
-        asymmetry = (point - point.mT).abs().amax() / point.abs().amax().clamp_min(1)
-        return torch.where(not_positive_definite(positive).any(), 1, asymmetry)

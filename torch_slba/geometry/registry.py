@@ -11,8 +11,9 @@ from torch_slba.geometry.birkhoff import BirkhoffGeometry
 from torch_slba.geometry.composite import ProductGeometry, ScaledGeometry
 from torch_slba.geometry.curved import LorentzGeometry, StereographicGeometry
 from torch_slba.geometry.euclidean import EuclideanGeometry
-from torch_slba.geometry.fallback import FallbackGeometry, SiegelGeometry
+from torch_slba.geometry.fallback import FallbackGeometry
 from torch_slba.geometry.positive_definite import PositiveDefiniteGeometry
+from torch_slba.geometry.siegel import SiegelGeometry
 
 GeometryFactory = Callable[[geoopt.Manifold], Geometry]
 
