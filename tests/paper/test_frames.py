@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 
+from torch_slba import SLBA
 from torch_slba.frames import projected_frame, rotation_frame
 from torch_slba.frames.field import FrameField
 from torch_slba.manifolds import ComplexSphere, Grassmann, SpecialOrthogonal, Unitary
@@ -159,3 +160,35 @@ def test_rotation_frame_says_where_it_does_not_apply():
         rotation_frame(SPHERE)
     with pytest.raises(ValueError, match="projected_frame"):
         FrameField(rotation_frame, "auto", None, "x").check(torch.randn(1, 3))
+
+
+@pytest.mark.parametrize("solver", ["hold", "rk4"])
+def test_each_group_has_its_own_frame_and_is_evaluated_on_its_manifold(solver):
+    shapes = [(SPHERE, (3,)), (geoopt.Stiefel(), (3, 2)), (SpecialOrthogonal(), (3, 3))]
+    points = [geoopt.ManifoldParameter(points_on(m, *s)[0], manifold=m) for m, s in shapes]
+    seen = []
+
+    def own_frame(point):
+        seen.append(point.shape)
+        return rotation_frame(point)
+
+    def loss():
+        for point in points:
+            point.manifold.assert_check_point_on_manifold(point, atol=1e-12, rtol=0)
+        return sum(1 - point.flatten()[0] for point in points)
+
+    groups = [
+        {"params": [points[0]], "frame": own_frame},
+        {"params": [points[1]], "frame": projected_frame(points[1].manifold)},
+        {"params": [points[2]]},
+    ]
+    optimizer = SLBA(groups, lr=0.1, gain=4.0, solver=solver, substeps=4)
+    losses = [float(optimizer.step(loss)) for _ in range(30)]
+    assert losses[-1] < losses[0] / 2
+    assert set(seen) == {(3,)}
+
+
+def test_the_optimizer_refuses_a_bad_frame_before_any_step():
+    point = geoopt.ManifoldParameter(SPHERE.random(3))
+    with pytest.raises(ValueError, match="'direction' is not tangent"):
+        SLBA([("direction", point)], frame=lambda x: torch.eye(3))

@@ -145,12 +145,12 @@ class FrameField:
         directions = fields.flatten(0, 1).contiguous()
         if self._frame.traceable and not torch.is_inference_mode_enabled():
             try:
-                changes = torch.func.jvp(
-                    torch.vmap(self._frame.function), (starts,), (directions,)
-                )[1]
+                # Two reverse passes take a fraction of the time of torch's forward mode.
+                frame = torch.vmap(self._frame.function)
+                changes = torch.autograd.functional.jvp(frame, starts, directions)[1]
                 return changes.to(fields).unflatten(0, fields.shape[:2])
-            except NotImplementedError:
-                pass  # An operation without a forward derivative.
+            except RuntimeError:
+                pass  # An operation that torch cannot differentiate twice.
         # A frame that leaves torch, through .item() or NumPy, would silently have derivative zero.
         lengths = real_rows(directions, 1).norm(dim=-1)
         steps = torch.finfo(lengths.dtype).eps ** (1 / 3) / torch.where(lengths > 0, lengths, 1)
