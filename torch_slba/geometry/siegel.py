@@ -8,6 +8,7 @@ from torch_slba.geometry.fallback import FallbackGeometry
 from torch_slba.geometry.tensors import (
     identity,
     not_positive_definite,
+    require_complex,
     shaped_like,
     symmetric_part,
 )
@@ -21,11 +22,7 @@ class SiegelGeometry(FallbackGeometry):
     """
 
     def coordinate_count(self, point_shape: torch.Size, dtype: torch.dtype) -> int:
-        if not dtype.is_complex:
-            raise TypeError(
-                f"{type(self.manifold).__name__} holds complex matrices, and this one is real. "
-                "Cast it to a complex dtype."
-            )
+        require_complex(self.manifold, dtype)
         return super().coordinate_count(point_shape, dtype)
 
     def tangent(self, point: Tensor, coordinates: Tensor) -> Tensor:

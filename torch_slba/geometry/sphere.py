@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_slba.geometry.base import Geometry
-from torch_slba.geometry.tensors import shaped_like
+from torch_slba.geometry.tensors import require_complex, require_real, shaped_like
 
 
 def _normalize(vector: Tensor) -> Tensor:
@@ -22,11 +22,7 @@ class SphereGeometry(Geometry):
         return type(self)
 
     def coordinate_count(self, point_shape: torch.Size, dtype: torch.dtype) -> int:
-        if dtype.is_complex:
-            raise TypeError(
-                "geoopt.Sphere holds real vectors, and this one is complex. "
-                "Use torch_slba.manifolds.ComplexSphere."
-            )
+        require_real(self.manifold, dtype, "ComplexSphere")
         return super().coordinate_count(point_shape, dtype)
 
     def tangent(self, point: Tensor, coordinates: Tensor) -> Tensor:
@@ -47,11 +43,7 @@ class ComplexSphereGeometry(SphereGeometry):
     """The real sphere of twice the dimension. A change of phase is a move like any other."""
 
     def coordinate_count(self, point_shape: torch.Size, dtype: torch.dtype) -> int:
-        if not dtype.is_complex:
-            raise TypeError(
-                "ComplexSphere holds complex vectors, and this one is real. "
-                "Cast it to a complex dtype, or use geoopt.Sphere."
-            )
+        require_complex(self.manifold, dtype, "geoopt.Sphere")
         return Geometry.coordinate_count(self, point_shape, dtype)
 
     def tangent(self, point: Tensor, coordinates: Tensor) -> Tensor:

@@ -16,7 +16,13 @@ import torch
 from torch import Tensor
 
 from torch_slba.geometry.base import Geometry
-from torch_slba.geometry.tensors import divide_right, identity, shaped_like
+from torch_slba.geometry.tensors import (
+    divide_right,
+    identity,
+    require_complex,
+    require_real,
+    shaped_like,
+)
 from torch_slba.manifolds.orthonormal import polar_factor
 
 # Coordinates this large are far outside any useful chart. Larger ones would only make M
@@ -52,11 +58,7 @@ class StiefelGeometry(Geometry):
         return type(self)
 
     def coordinate_count(self, point_shape: torch.Size, dtype: torch.dtype) -> int:
-        if dtype.is_complex:
-            raise TypeError(
-                f"{type(self.manifold).__name__} holds real matrices, and this one is complex. "
-                "Use torch_slba.manifolds.Unitary."
-            )
+        require_real(self.manifold, dtype, "Unitary")
         rows, columns = point_shape
         # A 1×1 point cannot move; it gets one coordinate that does nothing.
         return max(rows * (rows - 1) // 2, 1) if rows == columns else rows * columns
@@ -132,11 +134,7 @@ class UnitaryGeometry(EuclideanStiefelGeometry):
     """Complex Stiefel. A square point has n² coordinates, as many as A has real entries."""
 
     def coordinate_count(self, point_shape: torch.Size, dtype: torch.dtype) -> int:
-        if not dtype.is_complex:
-            raise TypeError(
-                "Unitary holds complex matrices, and this one is real. "
-                "Cast it to a complex dtype, or use geoopt.Stiefel."
-            )
+        require_complex(self.manifold, dtype, "geoopt.Stiefel")
         rows, columns = point_shape
         return rows * columns * (1 if rows == columns else 2)
 

@@ -15,6 +15,22 @@ def shaped_like(point: Tensor, coordinates: Tensor, ndim: int) -> Tensor:
     return coordinates.reshape(coordinates.shape[:-1] + point.shape[point.ndim - ndim :])
 
 
+def require_real(manifold: object, dtype: torch.dtype, instead: str) -> None:
+    if dtype.is_complex:
+        raise TypeError(
+            f"{type(manifold).__name__} holds real points, and this one is complex. "
+            f"Use torch_slba.manifolds.{instead}."
+        )
+
+
+def require_complex(manifold: object, dtype: torch.dtype, instead: str | None = None) -> None:
+    if not dtype.is_complex:
+        raise TypeError(
+            f"{type(manifold).__name__} holds complex points, and this one is real. "
+            f"Cast it to a complex dtype{f', or use {instead}' if instead else ''}."
+        )
+
+
 @functools.lru_cache(maxsize=32)
 def identity(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """A shared identity matrix. Never write to it."""
