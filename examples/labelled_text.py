@@ -75,10 +75,15 @@ def decode(data: bytes, encoding: str | None) -> str:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(
             f"line {line} is not {encoding}. Name the file's encoding with --encoding: "
-            "cp1252 for Excel in western Europe and the Americas, or utf-16-le."
+            "cp1252 for Excel in western Europe and the Americas; elsewhere cp1251, gbk, cp932 "
+            "or cp949; or utf-16-le."
         ) from None
     if "\0" in text:
-        raise InputError("it has zero bytes. If it is UTF-16, give --encoding utf-16-le (or -be).")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(
+            f"line {line} has a zero byte. Delete it or, if the file is UTF-16, give "
+            "--encoding utf-16-le (or -be)."
+        )
     text = text.replace("\ufeff", "").replace("\xa0", " ").removesuffix("\x1a")
     return unicodedata.normalize("NFC", re.sub(r"\r+\n?", "\n", text))
 
@@ -139,8 +144,7 @@ def to_examples(
     width, _ = common_width(rows)
     names = None
     if header is not False:
-        # A title, of one cell a row, may stand above a header.
-        start = next((i for i, row in enumerate(rows) if sum(map(bool, row.cells)) > 1), 0)
+        start = header_position(rows, known)
         first = [cell.casefold() for cell in rows[start].cells]
         below = {cell.casefold() for row in rows[start + 1 :] for cell in row.cells}
         if header or len(known.intersection(first)) > 1 or known.intersection(first) - below:
@@ -160,8 +164,7 @@ def to_examples(
     text_index = named_column(text_column, names, TEXT_NAMES, width)
     label_index = named_column(label_column, names, LABEL_NAMES, width)
     if text_index is None:
-        others = (index for index in range(width) if index != label_index)
-        text_index = max(others, key=lambda index: sum(map(len, set(columns[index]))))
+        text_index = guess_text_column(columns, label_index)
     if label_index is None:
         label_index = guess_label_column(columns, text_index)
     if text_index == label_index:
@@ -176,6 +179,17 @@ def to_examples(
         del rows[0], examples[0]
     refuse_stray_labels(rows, examples)
     return examples
+
+
+def header_position(rows: list[Row], known: set[str]) -> int:
+    """Where a header would be: below any title, and below captions that span its columns."""
+    filled = [sum(map(bool, row.cells)) for row in rows]
+    start = next((index for index, count in enumerate(filled) if count > 1), 0)
+    if start + 1 < len(rows) and filled[start] < filled[start + 1]:
+        first, second = ({cell.casefold() for cell in row.cells} for row in rows[start : start + 2])
+        if len(known & second) > max(1, len(known & first)):
+            return start + 1
+    return start
 
 
 def named_column(
@@ -196,8 +210,21 @@ def named_column(
     raise InputError(f"there is no column {given!r}. Choose from {names or f'1 to {width}'}.")
 
 
+def guess_text_column(columns: list[list[str]], label_index: int | None) -> int:
+    """The column with the most letters, so never one of dates or numbers."""
+    letters = [
+        0 if index == label_index else sum(map(str.isalpha, "".join(set(cells))))
+        for index, cells in enumerate(columns)
+    ]
+    if not any(letters):
+        raise InputError("no column holds words. Add the texts, or give --text-column.")
+    return letters.index(max(letters))
+
+
 def guess_label_column(columns: list[list[str]], text_index: int) -> int:
     candidates = [i for i, cells in enumerate(columns) if i != text_index and any(cells)]
+    if not candidates:
+        raise InputError("only one column is filled. Each row needs a text and a label.")
     if len(candidates) > 1:
         # Labels repeat; row numbers and identifiers do not.
         candidates = [i for i in candidates if len(set(columns[i])) < len(columns[i])]
