@@ -12,6 +12,7 @@ import sys
 import tempfile
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 
@@ -57,7 +58,7 @@ def parse_options(arguments: list[str] | None) -> argparse.Namespace:
     add("--block-size", type=positive, default=16)
     add("--evaluations", type=positive, default=4000, help="the budget of forward passes")
     add("--batch-size", type=positive, default=16)
-    add("--lr", type=float, help="default: AdaptiveSLBA's")
+    add("--lr", type=rate, help="default: AdaptiveSLBA's")
     add("--max-tokens", type=positive, default=128, help="cut longer texts")
     add("--short", type=positive, metavar="N", help="train only on texts of at most N tokens")
     add("--log-dir", type=Path, help="write TensorBoard curves here")
@@ -71,6 +72,23 @@ def positive(text: str) -> int:
     if int(text) < 1:
         raise argparse.ArgumentTypeError("must be at least 1")
     return int(text)
+
+
+def rate(text: str) -> float:
+    if not 0 < float(text) < float("inf"):
+        raise argparse.ArgumentTypeError("must be a positive number")
+    return float(text)
+
+
+def check_output(options: argparse.Namespace) -> None:
+    """Find out before training, and not after, if the rotations cannot be saved."""
+    output = options.output
+    if output.is_dir():
+        raise InputError(f"--output {output} is a folder. Name a file.")
+    if output.exists() and any(map(output.samefile, [options.train, *(options.held_out or [])])):
+        raise InputError(f"--output {output} would overwrite the data. Name another file.")
+    output.parent.mkdir(parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=output.parent).close()
 
 
 def read_data(options: argparse.Namespace) -> tuple[list[Example], dict[str, list[Example]]]:
@@ -170,15 +188,20 @@ def train(
     examples: Encoded,
     options: argparse.Namespace,
 ) -> int:
-    """Spend the budget while `lr` falls linearly to zero. Returns the evaluations used."""
+    """Spend the budget while `lr` falls linearly to zero. Returns the evaluations used.
+
+    Ctrl-C ends it early, with the rotations as the last whole step left them.
+    """
     settings = {} if options.lr is None else {"lr": options.lr}
     optimizer = AdaptiveSLBA(rotations, seed=options.seed, **settings)
     budget = options.evaluations
     schedule = torch.optim.lr_scheduler.LambdaLR(
         optimizer, lambda _: max(0.0, 1 - optimizer.evaluations / budget)
     )
-    monitor = TensorBoardMonitor(optimizer, options.log_dir) if options.log_dir else None
-    with tqdm(total=budget, unit=" evaluations", disable=None) as progress:
+    with ExitStack() as stack, suppress(KeyboardInterrupt):
+        if options.log_dir:
+            stack.enter_context(TensorBoardMonitor(optimizer, options.log_dir))
+        progress = stack.enter_context(tqdm(total=budget, unit=" evaluations", disable=None))
         for batch in endless_batches(examples, options.batch_size, random.Random(options.seed)):
             spent = optimizer.evaluations
             with computed_once(layers_below):
@@ -189,8 +212,6 @@ def train(
             progress.update(cost)
             if optimizer.evaluations + cost > budget:
                 break
-    if monitor:
-        monitor.close()
     return optimizer.evaluations
 
 
@@ -217,11 +238,7 @@ def run(options: argparse.Namespace) -> dict[str, tuple[tuple[float, float], ...
             held_out[f"at most {options.short} tokens"] = short
 
     rotations, layers_below = rotate_last_layers(scorer.model, options)
-    # Find out now, and not after training, if the file cannot be written.
-    if options.output.is_dir():
-        raise InputError(f"--output {options.output} is a folder. Name a file.")
-    options.output.parent.mkdir(parents=True, exist_ok=True)
-    tempfile.TemporaryFile(dir=options.output.parent).close()
+    check_output(options)
 
     print(f"Tuning {len(rotations)} rotations on {len(training):,} texts. Prompts: {prompts}")
     before = {name: evaluate(scorer, rows) for name, rows in held_out.items()}

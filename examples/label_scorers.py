@@ -102,6 +102,10 @@ class NextTokenScorer(Scorer):
 def load_scorer(name: str, prompts: list[str], template: str | None, device: str) -> Scorer:
     """The scorer that suits a model, given by its Hugging Face name or its folder."""
     try:
+        torch.empty(0, device=device)
+    except (RuntimeError, AssertionError) as error:
+        raise InputError(f"--device {device} cannot be used here: {error}") from None
+    try:
         config, tokenizer = AutoConfig.from_pretrained(name), AutoTokenizer.from_pretrained(name)
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot load the model {name!r}: {error}") from None

@@ -1,6 +1,7 @@
 import argparse
 import random
 
+import finetune_text
 import finetuning_cost
 import pytest
 import torch
@@ -24,6 +25,8 @@ SAME_TABLE = {
     "utf-32": TSV.encode("utf-32"),
     "decomposed accent": CSV.replace("é", "e\u0301").encode(),
     "title, blank rows and repeated header": f"Reviews,\n\n{CSV},\ntext,label\n".encode(),
+    "captions above the header": b"Details\t\tValues\nid\ttext\tlabel\n"
+    + "".join(f"7\t{text}\t{label}\n" for text, label in ROWS).encode(),
     "spelling of labels": CSV.replace("go,good", "go , Good. ").encode(),
     "declared semicolons": (
         'sep=;\nWarm, funny;good\nA "café" bore;bad\n"Fine; go";good\nNo;bad\n'.encode()
@@ -87,6 +90,9 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(tmp_path, content, m
         (CSV + '"Unclosed,bad\n', "line 6 has a stray quotation mark"),
         ("dull,0\nwarm,1\nfunny,1\nslow,#REF!\n", "line 4 has the odd label"),
         ("a,0\nb,1\nc,1\nTotal,2\n", "line 4 has the odd label"),
+        ("date,label\n2024-01-15,1\n2024-02-03,0\n", "no column holds words"),
+        ("dull\t\nwarm\t\n", "only one column is filled"),
+        (CSV + "Nu\0ll,bad\n", "line 6 has a zero byte"),
         (b"PK\x03\x04", "workbook"),
     ],
 )
@@ -187,6 +193,7 @@ def test_a_causal_score_is_the_models_own_logit_and_a_long_text_keeps_its_templa
         (["--template", "It was"], "must contain {text}"),
         (["--targets", "query"], "Give --targets from.*c_attn"),
         (["--block-size", 5], "does not divide"),
+        (["--device", "gpu"], "--device gpu cannot be used"),
         (["--short", 1], "Raise --short"),
         (["--held-out", "absent.csv"], "absent.csv: No such file"),
     ],
@@ -195,6 +202,28 @@ def test_a_wrong_option_is_explained_before_training(folders, tmp_path, argument
     with pytest.raises(InputError, match=message):
         run(options_for(folders, "causal", tmp_path / "r", *arguments))
     assert not any(tmp_path.iterdir())
+
+
+def test_the_data_is_never_overwritten(folders):
+    data = folders / "data.csv"
+    content = data.read_bytes()
+    with pytest.raises(InputError, match="overwrite the data"):
+        run(options_for(folders, "encoder", data))
+    assert data.read_bytes() == content
+
+
+def test_ctrl_c_saves_what_was_learnt(folders, tmp_path, monkeypatch):
+    calls, batch_loss = iter(range(40)), finetune_text.batch_loss
+
+    def interrupted(*arguments):
+        if next(calls, None) is None:
+            raise KeyboardInterrupt
+        return batch_loss(*arguments)
+
+    monkeypatch.setattr(finetune_text, "batch_loss", interrupted)
+    run(options_for(folders, "encoder", tmp_path / "r"))
+    scorer = load_scorer(str(folders / "encoder"), ["bad", "good"], None, "cpu")
+    assert (load_rotations(scorer.model, tmp_path / "r")[0] - torch.eye(16)).abs().max() > 1e-3
 
 
 def test_the_cost_benchmark_prints_a_row_for_each_method(folders, monkeypatch, capsys):
