@@ -68,7 +68,8 @@ def peak_memory(method: str, options: argparse.Namespace) -> float:
             optimizer.step()
     else:
         with torch.no_grad():
-            for _ in range(options.memory_steps):
+            # The allocator's peak takes a few passes to settle, and one step makes about ten.
+            for _ in range(3 * options.memory_steps):
                 loss()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (2**20 if sys.platform == "darwin" else 2**10)
@@ -139,7 +140,7 @@ def main() -> None:
     add("--memory-model", default="openai-community/gpt2", help="a model of GPT-2's family")
     add("--memory-batch", type=int, default=8)
     add("--memory-length", type=int, default=256)
-    add("--memory-steps", type=int, default=2)
+    add("--memory-steps", type=int, default=1)
     add("--time-model", default="sentence-transformers/all-MiniLM-L6-v2", help="a 6-layer BERT")
     add("--time-batch", type=int, default=16)
     add("--time-length", type=int, default=16)
