@@ -10,7 +10,7 @@ def multiply_along(tensor: Tensor, blocks: Tensor, axis: int) -> Tensor:
     split = tensor.movedim(axis, -1).unflatten(-1, (count, size))
     # Half precision would round away a small turn's effect on the diagonal; as a difference
     # from the identity it survives, and the identity itself changes no bit.
-    turn = blocks - torch.eye(size, dtype=blocks.dtype, device=blocks.device)
+    turn = blocks.contiguous() - torch.eye(size, dtype=blocks.dtype, device=blocks.device)
     rows = split.reshape(-1, count, size).transpose(0, 1)
     change = torch.bmm(rows, turn.to(rows.dtype)).transpose(0, 1).view(split.shape)
     # The sum takes the memory layout of its first term, which saves a copy.
