@@ -20,6 +20,16 @@ def test_many_wells_are_solved_nine_times_in_ten():
     assert sum(result.success for result in results) >= 9
 
 
+def test_wide_probes_see_through_rastrigin_s_wells():
+    turn, goal = orthogonal(4), torch.randn(4, dtype=torch.float64)
+
+    def loss(x):
+        offset = (x - goal) @ turn
+        return (offset.square() + 10 * (1 - torch.cos(2 * math.pi * offset))).sum(-1)
+
+    assert minimize(loss, goal + 4, seed=0, target=1e-8, vectorized=True).success
+
+
 def test_twelve_charges_form_an_icosahedron():
     edge = 1 / math.sin(2 * math.pi / 5)
     energy = 30 / edge + 30 / (edge * (1 + math.sqrt(5)) / 2) + 6 / 2
@@ -129,6 +139,15 @@ def test_a_constant_loss_keeps_the_start(value):
 def test_a_loss_without_a_lower_bound_ends_finite(dtype):
     result = minimize(lambda x: x.sum(), torch.zeros(3, dtype=dtype), 2000, seed=0)
     assert -math.inf < result.fun < -1e6 and result.x.isfinite().all()
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.float32, torch.float64])
+@pytest.mark.parametrize("manifold", [geoopt.Lorentz, geoopt.SymmetricPositiveDefinite])
+def test_fn_never_gets_a_point_that_has_overflowed(manifold, dtype):
+    start = torch.eye(2, dtype=dtype)[0 if manifold is geoopt.Lorentz else slice(None)]
+    loss = Recorder(lambda x: -x.double().square().sum())
+    result = minimize(loss, geoopt.ManifoldTensor(start, manifold=manifold()), 400, seed=0)
+    assert torch.stack(loss.points).isfinite().all() and result.fun < -1e6
 
 
 def test_an_error_count_with_no_slope_is_brought_to_zero():

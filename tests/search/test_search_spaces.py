@@ -72,6 +72,18 @@ def test_reaches_the_other_component_of_the_orthogonal_group(shape):
     assert minimize(lambda x: (x - goal).square().sum(), start, 8000, seed=0, target=1e-9).success
 
 
+def test_each_orthogonal_matrix_of_a_product_has_its_own_components():
+    manifold = geoopt.ProductManifold((geoopt.Stiefel(), (2, 2, 2)), (geoopt.Stiefel(), (3, 3)))
+    start = manifold.pack_point(torch.eye(2).expand(2, 2, 2), torch.eye(3))
+
+    def loss(point):
+        pair, single = manifold.unpack_tensor(point)
+        return pair[0].det() - pair[1].det() + single.trace()
+
+    result = minimize(loss, geoopt.ManifoldTensor(start, manifold=manifold), 3000, seed=0)
+    assert result.fun == pytest.approx(-1 - 1 - 3, abs=1e-5)
+
+
 def test_rotations_are_never_reflected():
     loss = Recorder(torch.det)
     minimize(loss, geoopt.ManifoldTensor(torch.eye(3), manifold=SpecialOrthogonal()), 300, seed=0)
@@ -84,12 +96,12 @@ def test_a_start_at_a_maximum_is_left():
 
 
 @pytest.mark.parametrize("curved", [False, True])
-def test_descends_in_thousands_of_dimensions(curved):
-    goal, start = on_sphere(2000), on_sphere(2000)
+def test_descends_in_more_dimensions_than_evaluations(curved):
+    goal, start = on_sphere(1600), on_sphere(1600)
     if not curved:
-        goal, start = 1000 * goal, torch.zeros(2000, dtype=torch.float64)
-    result = minimize(lambda x: (x - goal).square().sum(-1), start, 4000, seed=0, vectorized=True)
-    assert result.fun < 0.4 * result.history[0]
+        goal, start = 1000 * goal, torch.zeros(1600, dtype=torch.float64)
+    result = minimize(lambda x: (x - goal).square().sum(-1), start, 1500, seed=0, vectorized=True)
+    assert result.fun < 0.7 * result.history[0]
 
 
 def test_many_coordinates_need_no_dense_matrix():

@@ -13,7 +13,10 @@ from torch_slba.search.descent import Descent
 from torch_slba.search.objective import Objective
 from torch_slba.search.space import Point, select, stack
 
+# The last temperature of an annealing, as a share of its first.
 _COOLING = 1 / 20
+# The most that descent moves a block in one step, in magnitudes.
+_LONGEST_STEP = 0.3
 
 
 class Chains:
@@ -27,11 +30,13 @@ class Chains:
         rng: np.random.Generator,
     ) -> None:
         self._objective = objective
+        space = objective.space
+        starts = [start if space.holds(start) else space.start for start in starts]
         self.centres: Point = [
             torch.nn.Parameter(tensor)
-            if factor.manifold is None
+            if factor.flat
             else geoopt.ManifoldParameter(tensor, manifold=factor.manifold)
-            for factor, tensor in zip(objective.space.factors, stack(starts), strict=True)
+            for factor, tensor in zip(space.factors, stack(starts), strict=True)
         ]
         self._rates = rates
         self._optimizer = AdaptiveSLBA(
@@ -72,12 +77,9 @@ class Chains:
         return losses
 
 
-def _rates(objective: Objective, point: Point, distance: float) -> list[float]:
-    """For each factor, the lr at which a step moves a block by ``distance`` magnitudes."""
-    return [
-        distance * factor.magnitude(tensor) / math.sqrt(factor.coordinates)
-        for factor, tensor in zip(objective.space.factors, point, strict=True)
-    ]
+def _rates(objective: Objective, point: Point) -> list[float]:
+    """For each factor, its lr."""
+    return [_LONGEST_STEP * length for length in objective.space.unit_lengths(point)]
 
 
 def anneal(
@@ -88,7 +90,7 @@ def anneal(
     rng: np.random.Generator,
 ) -> tuple[float, Point]:
     """Cool the chains from the law exp(−loss/temperature), and return the best of their ends."""
-    chains = Chains(objective, starts, _rates(objective, starts[0], 0.3), rng)
+    chains = Chains(objective, starts, _rates(objective, starts[0]), rng)
     for progress in np.linspace(0, 1, steps):
         chains.step(kappa=1 / (2 * temperature * _COOLING ** float(progress) ** 2))
     return chains.lowest
@@ -122,7 +124,7 @@ class ColdDescent(Descent):
         if objective.remaining > 100:
             self._noise = objective.check_random(point, value)
         allowance = objective.remaining
-        rates = _rates(objective, point, 0.3)
+        rates = _rates(objective, point)
         rates = [
             r / 3 if f.flat else r for f, r in zip(objective.space.factors, rates, strict=True)
         ]

@@ -11,6 +11,8 @@ class Descent(ABC):
 
     #: Whether the loss has shown kinks.
     kinked = False
+    #: Whether it is the largest of many terms that each depend on a few blocks.
+    sparse = False
 
     def __init__(self, value: float) -> None:
         #: Whether nothing more can be gained.
@@ -20,6 +22,7 @@ class Descent(ABC):
         #: The number of iterations over which progress can be judged.
         self.window = 4
         self._trail = [value]
+        self._heights = [0.0]
         self._iterations = self._iterate()
 
     @property
@@ -32,6 +35,11 @@ class Descent(ABC):
     def noise(self) -> float:
         """The standard deviation of a loss near the point."""
 
+    @property
+    def height(self) -> float:
+        """How far the present loss is above the best, for a descent that also steps uphill."""
+        return 0.0
+
     @abstractmethod
     def _iterate(self) -> Iterator[None]: ...
 
@@ -42,10 +50,14 @@ class Descent(ABC):
 
     @property
     def recent_drop(self) -> float:
-        """The gain over the last window; infinite until a window has passed."""
+        """The gain over the last window; infinite until a window has passed.
+
+        A descent that hovers above its best has about that height still to gain.
+        """
         if len(self._trail) <= self.window:
             return float("inf")
-        return self._trail[-1 - self.window] - self._trail[-1]
+        gain = self._trail[-1 - self.window] - self._trail[-1]
+        return max(gain, sum(self._heights[-self.window :]) / self.window)
 
     def advance(self) -> None:
         """Make one iteration."""
@@ -54,3 +66,4 @@ class Descent(ABC):
         except StopIteration:
             self.finished = True
         self._trail.append(self.best[0])
+        self._heights.append(self.height)

@@ -1,5 +1,6 @@
 """The user's function behind a budget. Every evaluation of a search passes through here."""
 
+import cmath
 import math
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +10,9 @@ import torch
 from torch import Tensor
 
 from torch_slba.search.space import Point, Space, select
+
+# Losses are clipped at this many times the first one, so that squares of slopes stay finite.
+_LARGEST_LOSS = 1e100
 
 
 class SearchEnded(Exception):
@@ -81,8 +85,14 @@ class Objective:
 
     def __call__(self, batch: Point) -> np.ndarray:
         """The losses of a batch of points."""
-        size = min(len(batch[0]), self.remaining)
-        copies = self.space.copy_for_user([tensor[:size] for tensor in batch])
+        size = batch[0].shape[0]
+        if size > self.remaining:
+            size, batch = self.remaining, [tensor[: self.remaining] for tensor in batch]
+        copies = self.space.copy_for_user(batch)
+        # Far out on an unbounded manifold a point can overflow. fn gets the start in its place.
+        if overflowed := _find_overflow(copies):
+            batch = self.space.with_start(batch, overflowed)
+            copies = self.space.copy_for_user(batch)
         losses: list[float] = []
         try:
             if self._vectorized:
@@ -99,6 +109,8 @@ class Objective:
         self.after_batch()
         if self.reached_target or self.remaining == 0:
             raise SearchEnded
+        if overflowed:
+            values[overflowed] = math.inf
         return values
 
     def _record(self, batch: Point, losses: list[float]) -> np.ndarray:
@@ -117,7 +129,16 @@ class Objective:
         self.count = end
         if self._unit is None and (usable := values[np.isfinite(values) & (values != 0)]).size:
             self._unit = math.ldexp(0.5, math.frexp(usable[0])[1])
-        return values / self.unit
+        limit = _LARGEST_LOSS * self.unit
+        return np.where(values < math.inf, values.clip(-limit, limit) / self.unit, math.inf)
+
+
+def _find_overflow(batch: Point) -> list[int]:
+    """The indices of the points that are not finite."""
+    if all(cmath.isfinite(tensor.sum().item()) for tensor in batch):
+        return []
+    finite = [tensor.isfinite().reshape(len(tensor), -1).all(1).tolist() for tensor in batch]
+    return np.flatnonzero(~np.all(finite, axis=0)).tolist()
 
 
 def _as_loss(output: Any) -> float:
@@ -135,6 +156,8 @@ def _as_loss(output: Any) -> float:
 
 
 def _as_losses(output: Any, size: int) -> list[float]:
+    if isinstance(output, Tensor) and output.shape == (size,) and output.is_floating_point():
+        return output.tolist()
     values = _as_array(output)
     if values.size != size:
         raise ValueError(

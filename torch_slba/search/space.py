@@ -10,11 +10,13 @@ import torch
 from torch import Tensor
 
 from torch_slba.geometry import geometry_for
+from torch_slba.search.mirrors import Mirrors
 
 #: One tensor for each factor. A batch of points has one more leading axis on each.
 Point = list[Tensor]
 
-_PLAIN_STIEFEL = (geoopt.CanonicalStiefel, geoopt.EuclideanStiefel, geoopt.EuclideanStiefelExact)
+# Steps in flat space grow with the point up to this size, whose square fits float32.
+_LARGEST_MAGNITUDE = 1e15
 
 
 class Factor:
@@ -23,7 +25,9 @@ class Factor:
     def __init__(self, tensor: Tensor, name: str) -> None:
         _check_tensor(tensor, name)
         self.manifold = getattr(tensor, "manifold", None)
-        self.geometry = geometry_for(self.manifold)
+        self.flat = self.manifold is None or geoopt.ismanifold(self.manifold, geoopt.Euclidean)
+        # In flat space, every entry is a block.
+        self.geometry = geometry_for(None if self.flat else self.manifold)
         self.user_dtype = tensor.dtype
         start = tensor.detach().to(torch.promote_types(tensor.dtype, torch.float32), copy=True)
         split = start.ndim - self.geometry.ndim
@@ -31,8 +35,9 @@ class Factor:
         self.blocks = math.prod(self.block_shape)
         self.coordinates = self.geometry.coordinate_count(start.shape[split:], start.dtype)
         self.rounding = torch.finfo(tensor.dtype).eps
-        self.flat = self.manifold is None or geoopt.ismanifold(self.manifold, geoopt.Euclidean)
         self.start = self._on_manifold(start, name)
+        self.mirrors = Mirrors(self.manifold, start)
+        self._largest_magnitude = max(_LARGEST_MAGNITUDE, float(start.abs().max()))
 
     def convert(self, array: np.ndarray) -> Tensor:
         """Real numbers from the host, in this factor's precision and on its device."""
@@ -50,33 +55,20 @@ class Factor:
 
     def magnitude(self, point: Tensor) -> float:
         """A length that counts as large near this point."""
-        return max(1.0, float(point.abs().max())) if self.flat else 1.0
+        return (
+            min(max(1.0, float(point.abs().max())), self._largest_magnitude) if self.flat else 1.0
+        )
 
     def random(self, near: Tensor, reach: float, rng: np.random.Generator) -> Tensor:
         """Anywhere on a compact manifold; otherwise about ``reach`` magnitudes from ``near``."""
         trial = self.shake(near, 1.0, rng)
         # The compact manifolds in use all lie on a sphere of their ambient space.
         if self.flat or not torch.isclose(trial.norm(), near.norm(), rtol=1e-5, atol=0):
-            return self.shake(
-                near, (reach if self.flat else min(reach, 3)) * self.magnitude(near), rng
-            )
+            distance = reach * self.magnitude(near) if self.flat else min(reach, 3)
+            return self.shake(near, distance, rng)
         for _ in range(6):
             trial = self.shake(trial, 1 + math.sqrt(self.coordinates) / 2, rng)
-        return self.reflect(trial, 0.5, rng)
-
-    def reflect(self, point: Tensor, chance: float, rng: np.random.Generator) -> Tensor:
-        """Send each square orthogonal matrix to the other component of O(n), by chance."""
-        signs = _reflection(self.manifold, point)
-        if signs is None:
-            return point
-        chosen = torch.from_numpy(rng.random(self.blocks) < chance).to(point.device)
-        return torch.where(
-            chosen.view(*self.block_shape, *[1] * self.geometry.ndim), point * signs, point
-        )
-
-    @property
-    def disconnected(self) -> bool:
-        return _reflection(self.manifold, self.start) is not None
+        return self.mirrors.reflect(trial, rng.random(self.mirrors.count) < 0.5)
 
     def _on_manifold(self, start: Tensor, name: str) -> Tensor:
         error = float(self.geometry.constraint_error(start))
@@ -89,24 +81,6 @@ class Factor:
                 f"Call {name}.proj_() first."
             )
         return self.geometry.project(start)
-
-
-def _reflection(manifold: geoopt.Manifold | None, point: Tensor) -> Tensor | None:
-    """Signs that negate the first column of the square orthogonal matrices in a point."""
-    if isinstance(manifold, geoopt.Scaled):
-        return _reflection(manifold.base, point)
-    if isinstance(manifold, geoopt.ProductManifold):
-        parts = [manifold.take_submanifold_value(point, i) for i in range(manifold.n_manifolds)]
-        signs = [_reflection(*pair) for pair in zip(manifold.manifolds, parts, strict=True)]
-        if all(sign is None for sign in signs):
-            return None
-        pairs = zip(parts, signs, strict=True)
-        return manifold.pack_point(*(torch.ones_like(p) if s is None else s for p, s in pairs))
-    if type(manifold) not in _PLAIN_STIEFEL or point.shape[-1] != point.shape[-2]:
-        return None
-    negated = torch.ones_like(point)
-    negated[..., 0] = -1
-    return negated
 
 
 def _check_tensor(tensor: Any, name: str) -> None:
@@ -128,8 +102,8 @@ class Space:
 
     def __init__(self, x0: Any) -> None:
         self._container: type | None = None
-        if isinstance(x0, (Tensor, np.ndarray, dict, str)) or not hasattr(x0, "__iter__"):
-            self.factors = [Factor(x0, "x0")]  # type: ignore[arg-type]
+        if isinstance(x0, Tensor | np.ndarray | dict | str) or not hasattr(x0, "__iter__"):
+            self.factors = [Factor(x0, "x0")]
         else:
             self._container = tuple if isinstance(x0, tuple) else list
             self.factors = [Factor(tensor, f"x0[{i}]") for i, tensor in enumerate(x0)]
@@ -139,7 +113,7 @@ class Space:
         #: The number of real coordinates, which bounds the dimension.
         self.size = sum(factor.blocks * factor.coordinates for factor in self.factors)
         self.rounding = max(factor.rounding for factor in self.factors)
-        self.disconnected = any(factor.disconnected for factor in self.factors)
+        self.mirror_count = sum(factor.mirrors.count for factor in self.factors)
 
     def copy_for_user(self, point: Point) -> Point:
         """Fresh tensors in the dtypes of ``x0``, which the user may keep or overwrite."""
@@ -147,6 +121,18 @@ class Space:
             tensor.to(factor.user_dtype, copy=True, memory_format=torch.contiguous_format)
             for factor, tensor in zip(self.factors, point, strict=True)
         ]
+
+    def with_start(self, batch: Point, indices: list[int]) -> Point:
+        """A copy of the batch with the start at these indices."""
+        batch = [tensor.clone() for tensor in batch]
+        for tensor, start in zip(batch, self.start, strict=True):
+            tensor[indices] = start
+        return batch
+
+    def holds(self, point: Point) -> bool:
+        """Whether a point is on the manifold, which rounding can undo far from the origin."""
+        pairs = zip(self.factors, point, strict=True)
+        return all(x.isfinite().all() and f.geometry.constraint_error(x) < 1e-4 for f, x in pairs)
 
     def pack(self, tensors: Sequence[Tensor]) -> Any:
         """Give tensors the structure of ``x0``."""
@@ -160,11 +146,25 @@ class Space:
     def magnitude(self, point: Point) -> float:
         return max(f.magnitude(tensor) for f, tensor in zip(self.factors, point, strict=True))
 
+    def unit_lengths(self, point: Point) -> list[float]:
+        """For each factor, the RMS of the coordinates that move a block by one magnitude."""
+        pairs = zip(self.factors, point, strict=True)
+        return [f.magnitude(tensor) / math.sqrt(f.coordinates) for f, tensor in pairs]
+
+    def move(self, point: Point, steps: np.ndarray, lengths: Sequence[float]) -> Point:
+        """The batch of points at the rows of ``steps``, in each factor's unit of length."""
+        ends = np.cumsum([factor.blocks * factor.coordinates for factor in self.factors])
+        parts = zip(self.factors, point, np.split(steps, ends[:-1], axis=1), lengths, strict=True)
+        return [f.move(tensor, f.convert(length * part)) for f, tensor, part, length in parts]
+
     def random(self, near: Point, reach: float, rng: np.random.Generator) -> Point:
         return [f.random(x, reach, rng) for f, x in zip(self.factors, near, strict=True)]
 
-    def reflect(self, point: Point, chance: float, rng: np.random.Generator) -> Point:
-        return [f.reflect(x, chance, rng) for f, x in zip(self.factors, point, strict=True)]
+    def reflect(self, point: Point, chosen: np.ndarray) -> Point:
+        """Send the chosen square orthogonal matrices to the other component of O(n)."""
+        ends = np.cumsum([factor.mirrors.count for factor in self.factors])
+        parts = zip(self.factors, point, np.split(chosen, ends[:-1]), strict=True)
+        return [factor.mirrors.reflect(tensor, part) for factor, tensor, part in parts]
 
 
 def _attach(tensor: Tensor, manifold: geoopt.Manifold | None) -> Tensor:

@@ -5,11 +5,12 @@ import math
 
 import numpy as np
 
-from torch_slba.search.chains import ColdDescent, anneal
+from torch_slba.search.chains import ColdDescent
 from torch_slba.search.descent import Descent
+from torch_slba.search.exploration import Explorer
 from torch_slba.search.objective import Objective
 from torch_slba.search.polish import Polish
-from torch_slba.search.space import Point, stack
+from torch_slba.search.space import Point
 
 # The polish keeps dense matrices of this order.
 _LARGEST_DENSE = 1500
@@ -25,9 +26,7 @@ class Search:
         self._rng = rng
         self._leader: Descent | None = None
         self._confirmed: tuple[float, Point] | None = None
-        #: The loss of a typical point, and a hop's temperature as a share of the hottest.
-        self._typical = math.inf
-        self._hop_heat = 0.3
+        self._explorer = Explorer(objective, rng)
 
     @property
     def answer(self) -> tuple[float, Point]:
@@ -41,12 +40,11 @@ class Search:
     def run(self) -> None:
         """Search until the objective raises ``SearchEnded``."""
         objective = self._objective
-        self._leader = leader = self._descent(*self._first_point(), kinked=False)
-        self._pursue(leader, None)
-        for attempt in itertools.count():
+        leader = self._descend(*self._first_point(), rival=None)
+        while True:
             if not leader.finished and objective.remaining <= self._reserve(leader):
                 self._finish(leader)
-            self._leader = leader = self._challenge(leader, attempt)
+            self._leader = leader = self._challenge(leader)
 
     def _first_point(self) -> tuple[float, Point]:
         """The start, or failing that the first point with a finite loss on a widening search."""
@@ -62,62 +60,23 @@ class Search:
                 point = self._space.random(self._space.start, reach, self._rng)
         return value, point
 
-    def _descent(self, value: float, point: Point, kinked: bool) -> Descent:
-        size = self._space.size
-        if size > _LARGEST_DENSE or self._objective.budget < 3 * (size + 2):
-            return ColdDescent(self._objective, point, value, self._rng)
-        return Polish(self._objective, point, value, self._rng, kinked)
+    def _descend(self, value: float, point: Point, rival: Descent | None) -> Descent:
+        objective, size = self._objective, self._space.size
+        if size > _LARGEST_DENSE or objective.budget < 3 * (size + 2):
+            descent: Descent = ColdDescent(objective, point, value, self._rng)
+        else:
+            descent = Polish(objective, point, value, self._rng, rival is not None and rival.sparse)
+        if rival is None:
+            self._leader = descent
+        if math.isfinite(value):
+            self._pursue(descent, rival)
+        return descent
 
-    def _challenge(self, leader: Descent, attempt: int) -> Descent:
+    def _challenge(self, leader: Descent) -> Descent:
         """Descend from another start, and return the better of the two."""
-        record, home = leader.best
-        hop = False
-        if attempt == 0 and self._space.disconnected:
-            point = self._space.reflect(home, 1.0, self._rng)
-            value = float(self._objective.at(point)[0])
-        else:
-            hop = self._rng.random() < 0.5
-            value, point = self._explore(leader, hop)
-        if math.isinf(value):
-            return leader
-        challenger = self._descent(value, point, leader.kinked)
-        self._pursue(challenger, leader)
-        gap = challenger.best[0] - record
-        if hop:
-            # Too cold a hop falls back home, and too hot a one forgets it.
-            returned = abs(gap) <= 1e-5 * self._spread(record) + 3 * leader.noise
-            factor = 1.5 if returned else 1 / 1.3 if gap > 0 else 1.0
-            self._hop_heat = min(max(self._hop_heat * factor, 1e-4), 10.0)
+        challenger = self._descend(*self._explorer.propose(leader), leader)
+        self._explorer.review(challenger.best[0], leader)
         return challenger if self._beats(challenger, leader) else leader
-
-    def _explore(self, leader: Descent, hop: bool) -> tuple[float, Point]:
-        """Anneal a few chains, from the leader's point or from random ones."""
-        objective, space, rng = self._objective, self._space, self._rng
-        record, home = leader.best
-        if math.isinf(self._typical):
-            losses = objective(stack([space.random(home, 1.0, rng) for _ in range(7)]))
-            if (finite := losses[np.isfinite(losses)]).size:
-                self._typical = float(np.quantile(finite, 1 / 3))
-        count = min(max(objective.budget // (500 * space.size), 1), 4)
-        if hop:
-            starts = [space.reflect(home, 0.2, rng) for _ in range(count)]
-        else:
-            # On a plateau, nothing says how far away the slopes are.
-            reach = math.exp(rng.uniform(-1, 2 if self._spread(record) > 0 else 7))
-            starts = [space.random(home, reach, rng) for _ in range(count)]
-        # By equipartition, the mean loss at this temperature is that of a typical point.
-        hottest = 2 * self._spread(record) / space.size
-        if not hottest > 0:
-            starts = [space.random(home, 1.0, rng)] if hop else starts
-            losses = objective(stack(starts))
-            self._typical = math.inf
-            return float(losses.min()), starts[int(losses.argmin())]
-        heat = self._hop_heat if hop else 0.3
-        steps = min(10 + int(1.5 * space.size), objective.remaining // (40 * count) + 2)
-        return anneal(objective, starts, heat * hottest * math.exp(rng.normal() / 2), steps, rng)
-
-    def _spread(self, record: float) -> float:
-        return abs(self._typical - record) if math.isfinite(self._typical) else 0.0
 
     def _pursue(self, descent: Descent, rival: Descent | None) -> None:
         """Advance until the descent has all but converged, or cannot catch its rival."""
@@ -151,7 +110,7 @@ class Search:
 
     def _reserve(self, leader: Descent) -> float:
         """The evaluations kept for the leader's last polish. Averaging out noise takes many."""
-        noisy = leader.noise > 1e-4 * max(leader.drop, self._spread(leader.best[0]))
+        noisy = leader.noise > 1e-4 * max(leader.drop, self._explorer.spread(leader))
         return max((0.6 if noisy else 0.08) * self._objective.budget, self._closing_cost())
 
     def _closing_cost(self) -> int:

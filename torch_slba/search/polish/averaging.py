@@ -65,11 +65,12 @@ class Averaging:
     def _sweep(self, radius: float) -> tuple[np.ndarray, bool]:
         """Measure the gradient and correct the metric. Also tells whether a probe was lost."""
         walker, size = self._walker, self._walker.dimension
-        blocks = len(walker.frame.block_ends)
+        blocks = len(walker.frame.block_edges) - 1
         longest = _LONGEST_PROBE * walker.magnitude * blocks**0.25 / radius
         _, lengths, axes = np.linalg.svd(square_root(walker.metric))
         turn, _ = np.linalg.qr(walker.rng.normal(size=(size, size)))
-        rows = turn @ (lengths.clip(1e-8 * min(lengths[0], longest), longest)[:, None] * axes)
+        lengths = lengths.clip(max(1e-8 * min(lengths[0], longest), 1e-100), longest)
+        rows = turn @ (lengths[:, None] * axes)
         losses = walker.losses(radius * np.concatenate([rows, -rows])).reshape(2, size)
         usable = np.isfinite(losses).all(0)
         ahead, behind = np.where(usable, losses - walker.value, 0.0)
@@ -81,7 +82,7 @@ class Averaging:
         trust = np.maximum(misfit**2 / (misfit**2 + 9 * error**2), 0.2)
         corrected = rows / np.sqrt((1 + trust * misfit).clip(0.25, 100))[:, None]
         walker.metric = corrected.T @ corrected
-        return np.linalg.solve(rows, slopes), not usable.all()
+        return slopes @ turn / lengths @ axes, not usable.all()
 
     def _creep(
         self, direction: np.ndarray, slope: float, previous: np.ndarray, radius: float

@@ -14,21 +14,22 @@ from torch_slba.search.polish.gradients import sparse_gradient
 from torch_slba.search.polish.quasi_newton import bend
 from torch_slba.search.polish.walker import Outcome, Walker
 
-# The share of the metric that is removed along a change of gradient.
-_SHRINK = 0.7
-_FIRST_LENGTH = 0.4
+# The factor by which the frame shrinks along a change of gradient.
+_SHRINK = 0.55
+# The annealing's last step, as a share of its first, and the most steps that it takes.
 _COOLING = 1 / 40
 _STEPS_PER_DIMENSION = 12
 
 
 class Dilation:
-    """Runs in two stages: ``anneal``, then ``converge``."""
+    """Runs ``converge``, after ``anneal`` if wanted. ``length`` is that of the first step."""
 
-    def __init__(self, walker: Walker) -> None:
+    def __init__(self, walker: Walker, length: float) -> None:
         self._walker = walker
-        self._metric = np.eye(walker.dimension)
-        self._length = _FIRST_LENGTH * walker.magnitude
-        self._gradient = sparse_gradient(walker, self._clip(0.0))
+        #: Its rows are the frame's vectors.
+        self._frame = np.eye(walker.dimension)
+        self._length = length
+        self._gradient = self._measure_gradient(0.0)
         self._smooth: deque[bool] = deque(maxlen=10)
 
     def anneal(self, evaluations: float) -> Outcome | None:
@@ -46,28 +47,43 @@ class Dilation:
         return None
 
     def converge(self) -> Generator[None, None, Outcome]:
-        """Step to just past the lowest point of each line, yielding after each."""
-        walker = self._walker
+        """Step to just past the first kink of each line, yielding after each.
+
+        Going on until the loss rises would overshoot so far that the steps diverge.
+        """
+        walker, faint_steps = self._walker, 0
         while True:
             unit = self._step()
-            multiple, previous, value = 1.0, walker.value, walker.loss(unit)
-            while value < previous and multiple < 1e3:
-                multiple += max(1.0, multiple / 2)
+            slope = float(unit @ self._gradient)
+            multiple = increment = 1.0
+            previous, value = walker.value, walker.loss(unit)
+            while value - previous < 0.8 * slope * increment and multiple < 1e3:
+                increment = max(1.0, multiple / 2)
+                multiple += increment
                 previous, value = value, walker.loss(multiple * unit)
-            self._length *= 0.9 if multiple == 1 else math.sqrt(multiple / 2)
+            if multiple > 1:
+                self._length *= math.sqrt(multiple / 3)
+            elif value > previous:
+                self._length *= 0.8
             if outcome := self._take(multiple * unit, value):
                 return outcome
-            if abs(unit @ self._gradient) < walker.noise:
+            faint_steps = faint_steps + 1 if -slope < walker.noise else 0
+            if faint_steps >= 5:
                 return Outcome.FLOOR
             yield
 
     def _step(self) -> np.ndarray:
-        image = self._metric @ self._gradient
-        squared = image @ self._gradient
-        if not squared > 0:
+        slopes = self._frame @ self._gradient
+        if not (steepness := math.sqrt(slopes @ slopes)) > 0:
             # A level patch, such as the flat side of a hinge.
-            return self._length * self._metric @ self._walker.random_direction()
-        return -self._length / math.sqrt(squared) * image
+            return self._length * self._walker.random_direction() @ self._frame
+        return -self._length / steepness * slopes @ self._frame
+
+    def _shrink(self, change: np.ndarray) -> None:
+        across = self._frame @ change
+        if (squared := across @ across) > 0:
+            self._frame -= np.outer((1 - _SHRINK) / squared * across, across @ self._frame)
+            self._frame *= math.sqrt(len(across)) / np.linalg.norm(self._frame)
 
     def _take(self, step: np.ndarray, value: float) -> Outcome | None:
         walker, previous = self._walker, self._gradient
@@ -83,18 +99,14 @@ class Dilation:
         # The probe's change of loss lies midway, in ratio, between the noise and the step's.
         steepness = max(float(np.linalg.norm(previous)), 1e-100)
         radius = math.sqrt(walker.noise * abs(step @ previous)) / steepness
-        self._gradient = sparse_gradient(walker, self._clip(radius))
+        self._gradient = self._measure_gradient(radius)
         change = self._gradient - previous
-        image = self._metric @ change
-        if (squared := image @ change) > 0:
-            self._metric -= np.outer(_SHRINK / squared * image, image)
-            self._metric *= walker.dimension / np.trace(self._metric)
+        self._shrink(change)
         self._smooth.append(step @ change > 0 and bend(drop, step, previous, self._gradient) < 0.01)
         return Outcome.SMOOTH if sum(self._smooth) == self._smooth.maxlen else None
 
-    def _clip(self, radius: float) -> float:
+    def _measure_gradient(self, radius: float) -> np.ndarray:
+        """A ``radius`` of 0 stands for one that is not known yet."""
         rounding, magnitude = self._walker.objective.space.rounding, self._walker.magnitude
-        return min(
-            max(radius or math.sqrt(rounding) * magnitude, 8 * rounding * magnitude),
-            0.02 * magnitude,
-        )
+        share = radius / magnitude or math.sqrt(rounding)
+        return sparse_gradient(self._walker, min(max(share, 8 * rounding), 0.02) * magnitude)

@@ -69,8 +69,8 @@ class Frame:
         ends = np.cumsum([rank.sum() for rank in ranks])
         self._slices = [slice(end - r.sum(), end) for end, r in zip(ends, ranks, strict=True)]
         self.dimension = int(ends[-1])
-        #: Where each block's coordinates end.
-        self.block_ends: list[int] = np.concatenate(ranks).cumsum().tolist()
+        #: Where each block's coordinates begin, and where the last one's end.
+        self.block_edges: list[int] = np.unique(np.concatenate([[0], *ranks]).cumsum()).tolist()
 
     def points(self, steps: np.ndarray) -> Point:
         """The batch of points at the rows of ``steps``."""

@@ -1,6 +1,5 @@
 """Whole gradients from forward differences, at one evaluation a dimension or fewer."""
 
-import bisect
 import math
 
 import numpy as np
@@ -33,34 +32,34 @@ def frame_gradient(walker: Walker) -> np.ndarray:
 
 
 def sparse_gradient(walker: Walker, radius: float) -> np.ndarray:
-    """Probe groups of coordinates, and halve only those that change the loss.
+    """Probe groups of blocks, and split only those that change the loss.
 
-    The second half's change is the group's less the first half's, so a dense gradient still costs
+    The last part's change is the group's less the other parts', so a dense gradient still costs
     one evaluation a dimension. The largest of many local terms costs far less.
     """
-    size = walker.dimension
+    size, edges = walker.dimension, walker.frame.block_edges
     weights = radius * walker.rng.uniform(0.5, 1.5, size) * walker.rng.choice([-1, 1], size)
-    gradient = np.zeros(size)
-    groups = [(0, size, _changes(walker, weights[None])[0])]
-    while True:
-        splits = []
-        for first, end, change in groups:
-            if end - first == 1:
-                gradient[first] = change / weights[first]
-            else:
-                splits.append((first, _middle(walker.frame.block_ends, first, end), end, change))
-        if not splits:
-            return gradient
-        probes = np.zeros((len(splits), size))
-        for probe, (first, middle, _, _) in zip(probes, splits, strict=True):
-            probe[first:middle] = weights[first:middle]
-        groups = []
-        for part, (first, middle, end, whole) in zip(_changes(walker, probes), splits, strict=True):
-            halves = (first, middle, part), (middle, end, whole - part)
-            groups += [half for half in halves if abs(half[2]) > 5 * walker.noise]
 
+    def measure(spans: list[tuple[int, int]]) -> list[float]:
+        probes = np.zeros((len(spans), size))
+        for probe, (first, end) in zip(probes, spans, strict=True):
+            probe[first:end] = weights[first:end]
+        return _changes(walker, probes).tolist() if spans else []
 
-def _middle(block_ends: list[int], first: int, end: int) -> int:
-    """Where to split a group: between two blocks, if it spans several."""
-    low, high = bisect.bisect_right(block_ends, first), bisect.bisect_left(block_ends, end)
-    return block_ends[(low + high) // 2] if low < high else (first + end) // 2
+    groups, blocks = [(0, len(edges) - 1, measure([(0, size)])[0])], []
+    while groups:
+        blocks += [(edges[i], edges[j], change) for i, j, change in groups if j - i == 1]
+        splits = [(i, (i + j) // 2, j, change) for i, j, change in groups if j - i > 1]
+        parts = measure([(edges[i], edges[middle]) for i, middle, _, _ in splits])
+        groups = [
+            half
+            for part, (i, middle, j, whole) in zip(parts, splits, strict=True)
+            for half in ((i, middle, part), (middle, j, whole - part))
+            if abs(half[2]) > 5 * walker.noise
+        ]
+    changes = np.zeros(size)
+    entries = [k for first, end, _ in blocks for k in range(first, end - 1)]
+    changes[entries] = measure([(k, k + 1) for k in entries])
+    for first, end, change in blocks:
+        changes[end - 1] = change - changes[first : end - 1].sum()
+    return changes / weights

@@ -1,48 +1,57 @@
-"""Descent where differences say little: along a wall of non-finite losses, or across jumps."""
+"""Descent where differences say little: along a wall of non-finite losses."""
 
 import math
-from collections.abc import Generator
+from collections.abc import Iterator
 
 import numpy as np
 
-from torch_slba.search.polish.walker import Outcome, Walker
+from torch_slba.search.polish.walker import Walker
 
 
-def grope(walker: Walker) -> Generator[None, None, Outcome]:
-    """Try random steps, keep those that are no worse, and yield after each ``dimension`` or so.
+class _Shape:
+    """A matrix that shapes random steps. Its inverse is kept up, to spare a solve each step."""
 
-    The frame stretches along recent successes and shrinks along recent steps into the wall, as in
+    def __init__(self, size: int) -> None:
+        self.matrix, self.inverse = np.eye(size), np.eye(size)
+
+    def stretch(self, direction: np.ndarray, factor: float) -> None:
+        inner = self.inverse @ direction
+        weights = inner / (inner @ inner)
+        self.matrix += np.outer((factor - 1) * direction, weights)
+        self.inverse += np.outer((1 / factor - 1) * weights, inner @ self.inverse)
+
+
+def grope(walker: Walker) -> Iterator[None]:
+    """Try random steps, keep those that are no worse, and yield after about ten a dimension.
+
+    The steps stretch along recent successes and shrink along recent steps into the wall, as in
     the constrained (1+1) evolution strategy of Arnold and Hansen.
     """
     size = walker.dimension
-    frame = np.eye(size)
+    shape = _Shape(size)
     length = 0.01 * walker.magnitude
     successes, wall = np.zeros(size), np.zeros(size)
-    memory, stretch = 2 / (size + 2), 2 / (size**2 + 6)
+    memory, learning_rate = 2 / (size + 2), 2 / (size**2 + 6)
     while True:
         started = walker.value
         for _ in range(20 + 10 * size):
-            shape = frame @ walker.rng.normal(size=size)
-            value = walker.loss(length * shape)
+            step = shape.matrix @ walker.rng.normal(size=size)
+            value = walker.loss(length * step)
             if math.isinf(value):
-                wall += (shape - wall) * memory / 2
-                frame = _rescale(frame, wall, 1 - 0.1 * memory)
+                wall += (step - wall) * memory / 2
+                shape.stretch(wall, 1 - 0.1 * memory)
             elif value <= walker.value:
-                walker.advance(length * shape, value)
-                successes = (1 - memory) * successes + math.sqrt(memory * (2 - memory)) * shape
-                squared = np.square(np.linalg.solve(frame, successes)).sum()
-                frame = _rescale(frame, successes, math.sqrt(1 + stretch * squared))
-                frame *= math.sqrt(1 - stretch)
-                length *= math.exp(memory)
+                walker.advance(length * step, value)
+                successes = (1 - memory) * successes + math.sqrt(memory * (2 - memory)) * step
+                squared = np.square(shape.inverse @ successes).sum()
+                shape.stretch(successes, math.sqrt(1 + learning_rate * squared))
+                length *= math.exp(memory) * math.sqrt(1 - learning_rate)
             else:
                 length *= math.exp(-memory * 2 / 9)
-        reach = length * np.abs(frame).max() / walker.magnitude
-        tiny = reach < walker.objective.space.rounding or 0 < started - walker.value <= walker.noise
-        if tiny or reach > 10 or np.linalg.cond(frame) > 1e12:
-            return Outcome.FLOOR
+        longest = np.abs(shape.matrix).max()
+        too_short = length * longest < walker.objective.space.rounding * walker.magnitude
+        too_long = length * longest > 10 * walker.magnitude
+        degenerate = longest * np.abs(shape.inverse).max() > 1e12
+        if too_short or too_long or degenerate or 0 < started - walker.value <= walker.noise:
+            return
         yield
-
-
-def _rescale(frame: np.ndarray, direction: np.ndarray, factor: float) -> np.ndarray:
-    inner = np.linalg.solve(frame, direction)
-    return frame + np.outer(direction, inner * ((factor - 1) / (inner @ inner)))

@@ -6,8 +6,9 @@ import numpy as np
 
 from torch_slba.search.polish.walker import Walker
 
-_OFFSETS = np.array([-1.0, -0.71, -0.27, 0.19, 0.62, 0.93])
-_PARABOLAS = np.vander(np.append(_OFFSETS, 0.0), 3)
+# All on one side, since a descent tends to stop exactly on a kink, which would pass for noise.
+_OFFSETS = np.array([0.08, 0.37, 0.62, 1.0, 1.29, 1.73, 1.97])
+_PARABOLAS = np.vander(_OFFSETS, 3)
 _RESIDUAL = np.eye(len(_PARABOLAS)) - _PARABOLAS @ np.linalg.pinv(_PARABOLAS)
 # Below this budget, a measurement costs too much, and the loss is taken to be exact.
 _SMALLEST_BUDGET = 60
@@ -28,7 +29,7 @@ def measure_noise(walker: Walker) -> None:
     while length < 0.1 * magnitude and walker.loss(length * direction) == walker.value:
         length *= 10
     losses = walker.losses(np.outer(length * _OFFSETS, direction))
-    changes = np.append(losses - walker.value, 0.0)
+    changes = losses - walker.value
     rounding = _EPSILON * abs(walker.value) / 2
     if not np.isfinite(changes).all():
         walker.noise = max(walker.noise, rounding, 1e-100)

@@ -16,6 +16,8 @@ from torch_slba.search.space import Point
 
 # Reversals after which averaging has found the basin's floor to within the noise.
 _SETTLED = 4
+# Bounds on the first step across kinks, in magnitudes.
+_FIRST_DILATION_STEP = (1e-3, 0.4)
 
 
 class Polish(Descent):
@@ -27,10 +29,10 @@ class Polish(Descent):
         point: Point,
         value: float,
         rng: np.random.Generator,
-        kinked: bool = False,
+        sparse: bool = False,
     ) -> None:
         super().__init__(value)
-        self.kinked = kinked
+        self.kinked = self.sparse = sparse
         self._walker = Walker(objective, point, value, rng)
 
     @property
@@ -40,6 +42,10 @@ class Polish(Descent):
     @property
     def noise(self) -> float:
         return self._walker.noise
+
+    @property
+    def height(self) -> float:
+        return self._walker.value - self._walker.best[0]
 
     def _iterate(self) -> Iterator[None]:
         walker = self._walker
@@ -58,17 +64,12 @@ class Polish(Descent):
     def _descend(self) -> Generator[None, None, Outcome]:
         """Use forward differences for as long as they are accurate enough."""
         walker = self._walker
-        annealed, fresh_starts = False, 0
-        while True:
+        dilations = fresh_starts = 0
+        while not self._noise_is_large():
             started, noise = walker.value, walker.noise
-            if self._noise_is_large():
-                return Outcome.FLOOR
             if self.kinked:
-                dilation = Dilation(walker)
-                outcome = None if annealed else dilation.anneal(0.85 * walker.objective.remaining)
-                annealed, self.window = True, 10 + walker.dimension
-                outcome = outcome or (yield from dilation.converge())
-                walker.return_to_best()
+                outcome = yield from self._dilate(anneal=self.sparse and dilations == 0)
+                dilations += 1
             else:
                 self.window = 4
                 outcome = yield from quasi_newton(walker)
@@ -77,19 +78,32 @@ class Polish(Descent):
             measure_noise(walker)
             progressed = started - walker.value > 1e3 * walker.dimension * walker.noise
             if outcome is Outcome.SMOOTH:
-                self.kinked = False
+                self.kinked = self.sparse = False
                 guess_metric(walker)
-            elif outcome is Outcome.FLOOR or self.kinked:
+            elif outcome is Outcome.FLOOR:
                 # Rounding and relative noise fall with the loss, which opens the way again.
                 if self.kinked or walker.noise > noise / 100 or walker.noise <= 1e-100:
-                    return Outcome.FLOOR
+                    break
             elif outcome is Outcome.STUCK and progressed and fresh_starts < 2:
                 fresh_starts += 1
                 guess_metric(walker)
-            elif annealed:
-                return outcome
+            elif dilations > 2 or (dilations and not progressed):
+                break
             else:
-                self.kinked = True
+                self.kinked, self.sparse = True, outcome is Outcome.SPARSE
+        return Outcome.FLOOR
+
+    def _dilate(self, anneal: bool) -> Generator[None, None, Outcome]:
+        """Annealing takes many steps, so it is for losses whose gradients come cheap."""
+        walker = self._walker
+        self.window = 10 + walker.dimension
+        shortest, longest = (share * walker.magnitude for share in _FIRST_DILATION_STEP)
+        length = longest if anneal else min(max(10 * walker.stride, shortest), longest)
+        dilation = Dilation(walker, length)
+        outcome = dilation.anneal(0.9 * walker.objective.remaining) if anneal else None
+        outcome = outcome or (yield from dilation.converge())
+        walker.return_to_best()
+        return outcome
 
     def _average(self) -> Generator[None, None, Outcome]:
         averaging = Averaging(self._walker)

@@ -12,7 +12,14 @@ from torch_slba.search.polish.walker import Outcome, Walker, secant_update
 
 def bend(drop: float, step: np.ndarray, before: np.ndarray, after: np.ndarray) -> float:
     """The error of the trapezoid rule over a step: 0 on a parabola, up to ½ across a kink."""
-    return abs(drop + (before + after) @ step / 2) / max(abs((after - before) @ step), 1e-300)
+    error = abs(drop + float((before + after) @ step) / 2)
+    return error / max(abs(float((after - before) @ step)), 1e-300)
+
+
+def _switched(before: np.ndarray, after: np.ndarray) -> bool:
+    """Whether the loss now ignores coordinates that mattered, and heeds some that did not."""
+    old, new = (np.abs(g) / max(np.abs(g).max(), 1e-300) for g in (before, after))
+    return bool(((old > 0.1) & (new < 1e-5)).any() and ((new > 0.1) & (old < 1e-5)).any())
 
 
 def quasi_newton(walker: Walker) -> Generator[None, None, Outcome]:
@@ -24,9 +31,8 @@ def quasi_newton(walker: Walker) -> Generator[None, None, Outcome]:
     initial = unexplored = walker.metric
     learnt = np.zeros_like(initial)
     bends: deque[bool] = deque(maxlen=10)
-    walls = 0
+    walls = switches = 0
     gradient = frame_gradient(walker)
-    sparse = np.mean(np.abs(gradient) <= 1e-5 * np.abs(gradient).max()) > 0.5
     while True:
         direction = -walker.metric @ gradient
         slope = float(direction @ gradient)
@@ -46,11 +52,12 @@ def quasi_newton(walker: Walker) -> Generator[None, None, Outcome]:
         yield
         previous, gradient = gradient, frame_gradient(walker)
         change = gradient - previous
-        bends.append(
-            drop > 1e3 * walker.dimension * walker.noise
-            and bend(drop, step, previous, gradient) > 0.15
-        )
-        if sum(bends) >= (3 if sparse else 8):
+        if drop > 1e3 * walker.dimension * walker.noise:
+            bends.append(bend(drop, step, previous, gradient) > 0.15)
+            switches += _switched(previous, gradient)
+        if switches >= 2:
+            return Outcome.SPARSE
+        if sum(bends) >= 8:
             return Outcome.KINKED
         if step @ change > 1e-3 * drop:
             unexplored = secant_update(unexplored, step, change, weight=0.0)

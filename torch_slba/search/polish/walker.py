@@ -16,6 +16,8 @@ class Outcome(Enum):
     #: What is left to gain is lost in noise or rounding.
     FLOOR = auto()
     KINKED = auto()
+    #: Kinked, and each piece depends on a few blocks.
+    SPARSE = auto()
     SMOOTH = auto()
     #: The way down leads into a region without a finite loss.
     WALL = auto()
@@ -37,6 +39,8 @@ class Walker:
         self.best: tuple[float, Point] = (value, point)
         #: The standard deviation of noise and rounding in the loss.
         self.noise = 0.0
+        #: The length of the last step.
+        self.stride = 0.0
         #: The estimate of the Hessian's inverse.
         self.metric = np.eye(self.dimension)
 
@@ -52,6 +56,7 @@ class Walker:
 
     def advance(self, step: np.ndarray, value: float) -> None:
         self.frame.advance(step)
+        self.stride = math.sqrt(step @ step)
         self.value = value
         if value < self.best[0] or self.objective.random:
             self.best = (value, self.frame.point)
