@@ -36,10 +36,11 @@ def test_twelve_charges_form_an_icosahedron():
     assert minimize(coulomb, on_sphere(12, 3), 2000, seed=0).fun == pytest.approx(energy, rel=1e-11)
 
 
-def test_kinked_line_packing_meets_the_welch_bound():
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+def test_kinked_line_packing_meets_the_welch_bound(dtype):
     lines, dimension = 7, 3
     bound = math.sqrt((lines - dimension) / (dimension * (lines - 1)))
-    start = ComplexSphere().projx(torch.randn(lines, dimension, dtype=torch.complex128))
+    start = ComplexSphere().projx(torch.randn(lines, dimension, dtype=dtype))
     result = minimize(
         lambda x: (x @ x.mH).triu(1).abs().amax((-2, -1)),
         geoopt.ManifoldTensor(start, manifold=ComplexSphere()),
@@ -129,9 +130,10 @@ def test_says_so_if_no_loss_is_finite():
 
 
 @pytest.mark.parametrize("value", [0, 7.5])
-def test_a_constant_loss_keeps_the_start(value):
+def test_says_so_if_the_loss_is_constant(value):
     start = torch.randn(3)
     result = minimize(lambda x: value, start, 500, seed=0)
+    assert not result.success and "depend on its argument" in result.message
     assert result.fun == value and torch.equal(result.x, start)
 
 

@@ -7,9 +7,10 @@ from search.search_cases import on_sphere
 
 from torch_slba.search.objective import Objective
 from torch_slba.search.polish.frame import Frame
-from torch_slba.search.polish.gradients import frame_gradient, sparse_gradient
+from torch_slba.search.polish.gradients import frame_gradient
 from torch_slba.search.polish.line_search import line_search
 from torch_slba.search.polish.noise import measure_noise
+from torch_slba.search.polish.sparse import SparseGradients
 from torch_slba.search.polish.walker import Walker, secant_update
 from torch_slba.search.space import Space
 
@@ -20,7 +21,7 @@ def walker_on(loss, start):
     objective = Objective(lambda x: loss(x) + shift, space, 10**6)
     objective._unit = 1.0
     walker = Walker(objective, space.start, 1.0, np.random.default_rng(0))
-    walker.noise = 1e-16
+    walker.noise = 5e-16
     return walker
 
 
@@ -43,7 +44,7 @@ def test_frame_is_orthonormal_and_turns_smoothly_as_it_travels():
         before = after
 
 
-@pytest.mark.parametrize("measure", [frame_gradient, lambda walker: sparse_gradient(walker, 1e-8)])
+@pytest.mark.parametrize("measure", [frame_gradient, lambda w: SparseGradients(w).measure(1e-8)])
 def test_a_dense_gradient_costs_one_evaluation_a_dimension(measure):
     pull = torch.randn(3, 4, dtype=torch.float64)
     walker = walker_on(lambda x: (x * pull).sum(), on_sphere(3, 4))
@@ -52,15 +53,21 @@ def test_a_dense_gradient_costs_one_evaluation_a_dimension(measure):
     assert walker.objective.count == 9
 
 
-def test_the_gradient_of_a_local_term_costs_far_less():
-    start = on_sphere(64, 3)
-    walker = walker_on(lambda x: x[5] @ x[40], start)
-    ambient = torch.zeros(64, 3, dtype=torch.float64)
-    ambient[5], ambient[40] = start[40], start[5]
-    expected = frame_vectors(walker.frame) @ ambient.flatten()
-    np.testing.assert_allclose(sparse_gradient(walker, 1e-8), expected, atol=1e-6)
-    # The whole, one split of it, five more for each block, and one within each block.
-    assert walker.objective.count == 1 + 1 + 2 * 5 + 2
+# Bisection probes the whole, splits it, and halves five more times for each block that matters.
+# A pair needs three probes at this precision. Either way, each block then takes one more.
+@pytest.mark.parametrize(
+    ("active", "first_cost", "later_cost"), [([5, 40], 14, 5), ([5, 20, 40], 19, 19)]
+)
+def test_the_gradient_of_a_local_term_costs_far_less(active, first_cost, later_cost):
+    pull = torch.zeros(64, 3, dtype=torch.float64)
+    pull[active] = torch.randn(len(active), 3, dtype=torch.float64)
+    walker = walker_on(lambda x: (x * pull).sum(), on_sphere(64, 3))
+    expected = frame_vectors(walker.frame) @ pull.flatten()
+    gradients, counts = SparseGradients(walker), [0]
+    for _ in range(6):
+        np.testing.assert_allclose(gradients.measure(1e-8), expected, atol=1e-5)
+        counts.append(walker.objective.count)
+    assert np.diff(counts)[[0, -1]].tolist() == [first_cost, later_cost]
 
 
 @pytest.mark.parametrize("lowest", [1e-3, 0.3, 2.0])

@@ -84,6 +84,18 @@ def test_each_orthogonal_matrix_of_a_product_has_its_own_components():
     assert result.fun == pytest.approx(-1 - 1 - 3, abs=1e-5)
 
 
+def test_autocast_reaches_fn_and_spares_the_geometry():
+    def loss(x):
+        assert torch.is_autocast_enabled("cpu")
+        return x.trace()
+
+    start = geoopt.ManifoldTensor(orthogonal(4)[:, :3].float(), manifold=geoopt.Stiefel())
+    with torch.autocast("cpu"):
+        result = minimize(loss, start, 600, seed=0)
+        assert torch.is_autocast_enabled("cpu")
+    assert result.fun == pytest.approx(-3, abs=1e-5)
+
+
 def test_rotations_are_never_reflected():
     loss = Recorder(torch.det)
     minimize(loss, geoopt.ManifoldTensor(torch.eye(3), manifold=SpecialOrthogonal()), 300, seed=0)

@@ -104,6 +104,9 @@ class Explorer:
         else:
             heat, reach = _RESTART_HEAT, math.exp(rng.uniform(-1, 2))
             starts = [space.random(home, reach, rng) for _ in range(count)]
+            if leader.sparse:
+                # The descent does its own annealing, on gradients that come cheap.
+                return float(objective.at(starts[0])[0]), starts[0]
         # By equipartition, the mean loss at this temperature is that of a typical point.
         hottest = 2 * self.spread(leader) / space.size
         steps = min(10 + 3 * space.size // 2, objective.remaining // (40 * count) + 2)

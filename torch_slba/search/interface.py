@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_slba.evaluation.precision import Precision
 from torch_slba.search.objective import Objective, SearchEnded
 from torch_slba.search.reporting import Reporter
 from torch_slba.search.result import MinimizeResult
@@ -18,6 +19,9 @@ from torch_slba.search.strategy import Search
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
+
+# The first evaluations lie so close together that equal losses mean nothing.
+_FEW_EVALUATIONS = 50
 
 
 def minimize(
@@ -34,8 +38,8 @@ def minimize(
 ) -> MinimizeResult:
     """Search a manifold for the global minimum of ``fn``, from its values alone.
 
-    It descends from ``x0``, and spends the rest of the budget on annealed restarts and on hops
-    from the best point. Ctrl-C ends it early with the best point so far. If ``fn`` raises, the
+    It descends from ``x0``, and spends the rest of the budget on further descents, from starts
+    that annealing finds. Ctrl-C ends it early with the best point so far. If ``fn`` raises, the
     exception carries the result so far as ``partial_result``.
 
     Args:
@@ -54,16 +58,47 @@ def minimize(
         tensorboard: A folder or a ``SummaryWriter``, to log the losses against evaluations.
     """
     _check_arguments(fn, max_evaluations, seed, target, callback)
-    space = Space(x0)
     target = None if target is None else float(target)
-    objective = Objective(fn, space, int(max_evaluations), target, vectorized)
     seed = int(torch.randint(2**62, ())) if seed is None else int(seed)
+    accelerator = torch.accelerator.current_accelerator()
+    precision = Precision([accelerator] if accelerator else [])
+    precision.use_full()
+    try:
+        measure = _in_users_precision(fn, precision)
+        objective = Objective(measure, Space(x0), int(max_evaluations), target, vectorized)
+        watch = None if callback is None else _in_users_precision(callback, precision)
+        return _run(objective, seed, watch, Reporter(objective, progress, tensorboard))
+    finally:
+        precision.use_users()
+
+
+def _in_users_precision(function: Callable, precision: Precision) -> Callable:
+    """An enclosing autocast block is meant for the user's code, and would ruin the geometry."""
+
+    def call(argument: Any) -> Any:
+        precision.use_users()
+        try:
+            return function(argument)
+        finally:
+            precision.use_full()
+
+    return call
+
+
+def _run(
+    objective: Objective, seed: int, callback: Callable | None, reporter: Reporter
+) -> MinimizeResult:
     search = Search(objective, np.random.default_rng(seed % 2**64))
 
     def result(success: bool, message: str) -> MinimizeResult:
         value, point = search.answer
         return MinimizeResult(
-            space.export(point), value, objective.count, success, message, objective.history
+            objective.space.export(point),
+            value,
+            objective.count,
+            success,
+            message,
+            objective.history,
         )
 
     def after_batch() -> None:
@@ -71,7 +106,6 @@ def minimize(
         if callback is not None and _wants_to_stop(callback, result(False, "Still searching.")):
             raise SearchEnded
 
-    reporter = Reporter(objective, progress, tensorboard)
     objective.after_call, objective.after_batch = reporter.tick, after_batch
     try:
         with torch.no_grad():
@@ -87,7 +121,7 @@ def minimize(
         raise
     finally:
         reporter.close()
-    return result(*_verdict(objective, target))
+    return result(*_verdict(objective))
 
 
 def _wants_to_stop(callback: Callable[[MinimizeResult], Any], result: MinimizeResult) -> bool:
@@ -97,14 +131,16 @@ def _wants_to_stop(callback: Callable[[MinimizeResult], Any], result: MinimizeRe
         return True
 
 
-def _verdict(objective: Objective, target: float | None) -> tuple[bool, str]:
+def _verdict(objective: Objective) -> tuple[bool, str]:
     if objective.reached_target:
         return True, "Reached the target."
     if objective.remaining > 0:
         return False, "Stopped by the callback."
     if math.isinf(objective.best[0]):
         return False, "fn was NaN or infinite at every point tried. Start where it is finite."
-    if target is not None:
+    if objective.count > _FEW_EVALUATIONS and objective.highest == objective.best[0]:
+        return False, "fn gave one value at every point tried. It must depend on its argument."
+    if objective.target > -math.inf:
         return False, "Spent the budget of evaluations without reaching the target."
     return True, "Spent the budget of evaluations."
 

@@ -40,13 +40,14 @@ class Objective:
         self.best: tuple[float, Point] = (math.inf, space.start)
         #: The lowest loss of the last batch.
         self.latest = math.inf
+        self.highest = -math.inf
         #: Whether one point has given two different losses.
         self.random = False
         #: Called after each call of ``fn``, and after each batch.
         self.after_call: Callable[[], None] = lambda: None
         self.after_batch: Callable[[], None] = lambda: None
         self._fn = fn
-        self._target = -math.inf if target is None else target
+        self.target = -math.inf if target is None else target
         self._vectorized = vectorized
         self._unit: float | None = None
         self._history = np.empty(min(budget, 1024))
@@ -62,7 +63,7 @@ class Objective:
 
     @property
     def reached_target(self) -> bool:
-        return self.best[0] <= self._target and math.isfinite(self.best[0])
+        return self.best[0] <= self.target and math.isfinite(self.best[0])
 
     @property
     def history(self) -> np.ndarray:
@@ -101,7 +102,7 @@ class Objective:
                 for tensors in zip(*(copy.unbind() for copy in copies), strict=True):
                     losses.append(_as_loss(self._fn(self.space.pack(tensors))))
                     self.after_call()
-                    if -math.inf < losses[-1] <= self._target:
+                    if -math.inf < losses[-1] <= self.target:
                         break
         finally:
             # An interrupted batch still counts, and may hold the best point.
@@ -126,6 +127,7 @@ class Objective:
         self.latest = float(values[lowest])
         if self.latest < self.best[0]:
             self.best = (self.latest, select(batch, lowest))
+        self.highest = max(self.highest, float(values.max()))
         self.count = end
         if self._unit is None and (usable := values[np.isfinite(values) & (values != 0)]).size:
             self._unit = math.ldexp(0.5, math.frexp(usable[0])[1])

@@ -17,8 +17,8 @@ class MinimizeResult:
         fun: The loss at ``x``, a mean of repeats if ``fn`` is random. Infinite if no finite loss
             was seen.
         nfev: The number of points evaluated.
-        success: Whether the target was reached or, without a target, the budget was spent and a
-            finite loss found. It does not certify a global minimum.
+        success: Whether the target was reached or, without a target, the budget was spent on a
+            loss that was finite somewhere and not constant. It does not certify a global minimum.
         message: Why the search ended.
         history: ``history[i]`` is the lowest loss among the first ``i + 1`` evaluations.
     """

@@ -14,11 +14,12 @@ from torch_slba.search.space import Point
 
 # The polish keeps dense matrices of this order.
 _LARGEST_DENSE = 1500
+# The most values of a random loss that are averaged at one point.
 _MOST_REPEATS = 32
 
 
 class Search:
-    """The best descent so far leads. Annealed restarts and hops from the leader challenge it."""
+    """The best descent so far leads, and descents from the explorer's starts challenge it."""
 
     def __init__(self, objective: Objective, rng: np.random.Generator) -> None:
         self._objective = objective
@@ -79,25 +80,27 @@ class Search:
         return challenger if self._beats(challenger, leader) else leader
 
     def _pursue(self, descent: Descent, rival: Descent | None) -> None:
-        """Advance until the descent has all but converged, or cannot catch its rival."""
-        objective = self._objective
         while not (descent.finished or descent.settled):
             descent.advance()
-            if objective.random and objective.remaining <= self._closing_cost():
-                break
-            value, recent = descent.best[0], descent.recent_drop
-            scale = min(abs(value), descent.drop) * (1e3 if descent.kinked else 1)
-            if rival is None or value < rival.best[0]:
-                if recent < 1e-8 * scale and objective.count > objective.budget / 5:
-                    break
-            elif (
-                value - rival.best[0] > 10 * abs(recent) + 3 * descent.noise
-                or recent < 1e-6 * scale
-                or (not rival.finished and objective.remaining <= self._reserve(rival))
-            ):
+            if self._should_pause(descent, rival):
                 break
 
+    def _should_pause(self, descent: Descent, rival: Descent | None) -> bool:
+        """Whether the descent has all but converged, or cannot catch its rival."""
+        objective = self._objective
+        if objective.random and objective.remaining <= self._closing_cost():
+            return True
+        value, recent = descent.best[0], descent.recent_drop
+        # Each further digit costs far more on a kinked loss.
+        scale = min(abs(value), descent.drop) * (1e3 if descent.kinked else 1)
+        if rival is None or value < rival.best[0]:
+            return recent < 1e-8 * scale and objective.count > objective.budget / 5
+        out_of_reach = value - rival.best[0] > 10 * abs(recent) + 3 * descent.noise
+        out_of_time = not rival.finished and objective.remaining <= self._reserve(rival)
+        return out_of_reach or out_of_time or recent < 1e-6 * scale
+
     def _beats(self, challenger: Descent, leader: Descent) -> bool:
+        """A close contest on a random loss is decided by fresh values."""
         gap = challenger.best[0] - leader.best[0]
         if not self._objective.random or abs(gap) > 6 * max(challenger.noise, leader.noise):
             return gap < 0

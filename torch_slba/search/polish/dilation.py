@@ -4,14 +4,15 @@ The frame shrinks along each change of gradient, which is the direction across a
 come to run along the kinks. No step has to lower the loss.
 """
 
+import itertools
 import math
 from collections import deque
 from collections.abc import Generator
 
 import numpy as np
 
-from torch_slba.search.polish.gradients import sparse_gradient
 from torch_slba.search.polish.quasi_newton import bend
+from torch_slba.search.polish.sparse import SparseGradients
 from torch_slba.search.polish.walker import Outcome, Walker
 
 # The factor by which the frame shrinks along a change of gradient.
@@ -19,6 +20,8 @@ _SHRINK = 0.55
 # The annealing's last step, as a share of its first, and the most steps that it takes.
 _COOLING = 1 / 40
 _STEPS_PER_DIMENSION = 12
+# Steps after which it is known whether gradients come cheap enough for annealing.
+_TRIAL_STEPS = 10
 
 
 class Dilation:
@@ -29,7 +32,9 @@ class Dilation:
         #: Its rows are the frame's vectors.
         self._frame = np.eye(walker.dimension)
         self._length = length
+        self._gradients = SparseGradients(walker)
         self._gradient = self._measure_gradient(0.0)
+        self._sparse_steps = 0
         self._smooth: deque[bool] = deque(maxlen=10)
 
     def anneal(self, evaluations: float) -> Outcome | None:
@@ -46,13 +51,15 @@ class Dilation:
                 return outcome
         return None
 
-    def converge(self) -> Generator[None, None, Outcome]:
+    def converge(self, report_sparse: bool) -> Generator[None, None, Outcome]:
         """Step to just past the first kink of each line, yielding after each.
 
         Going on until the loss rises would overshoot so far that the steps diverge.
         """
         walker, faint_steps = self._walker, 0
-        while True:
+        for index in itertools.count():
+            if report_sparse and index == _TRIAL_STEPS and self._sparse_steps > index / 2:
+                break
             unit = self._step()
             slope = float(unit @ self._gradient)
             multiple = increment = 1.0
@@ -71,6 +78,7 @@ class Dilation:
             if faint_steps >= 5:
                 return Outcome.FLOOR
             yield
+        return Outcome.SPARSE
 
     def _step(self) -> np.ndarray:
         slopes = self._frame @ self._gradient
@@ -100,6 +108,7 @@ class Dilation:
         steepness = max(float(np.linalg.norm(previous)), 1e-100)
         radius = math.sqrt(walker.noise * abs(step @ previous)) / steepness
         self._gradient = self._measure_gradient(radius)
+        self._sparse_steps += 0 < 2 * int(np.count_nonzero(self._gradient)) <= walker.dimension
         change = self._gradient - previous
         self._shrink(change)
         self._smooth.append(step @ change > 0 and bend(drop, step, previous, self._gradient) < 0.01)
@@ -109,4 +118,4 @@ class Dilation:
         """A ``radius`` of 0 stands for one that is not known yet."""
         rounding, magnitude = self._walker.objective.space.rounding, self._walker.magnitude
         share = radius / magnitude or math.sqrt(rounding)
-        return sparse_gradient(self._walker, min(max(share, 8 * rounding), 0.02) * magnitude)
+        return self._gradients.measure(min(max(share, 8 * rounding), 0.02) * magnitude)

@@ -27,6 +27,13 @@ class _FactorFrame:
             self._basis = left[..., : self.rank].mT
             self._vectors = singular[:, : self.rank, None] * right[:, : self.rank]
 
+    def block_ranks(self) -> np.ndarray:
+        """The dimension of each block. A short row of a flat matrix is likely one position."""
+        factor = self.factor
+        rows = factor.flat and factor.start.ndim > 1 and factor.start.shape[-1] <= 4
+        joined = factor.start.shape[-1] if rows else 1
+        return np.full(factor.blocks // joined, self.rank * joined)
+
     def move(self, point: Tensor, steps: np.ndarray) -> Tensor:
         steps = steps.reshape(len(steps), self.factor.blocks, self.rank)
         if self._basis is not None:
@@ -65,7 +72,7 @@ class Frame:
     def __init__(self, space: Space, point: Point) -> None:
         self.point = point
         self._parts = [_FactorFrame(*pair) for pair in zip(space.factors, point, strict=True)]
-        ranks = [np.full(part.factor.blocks, part.rank) for part in self._parts]
+        ranks = [part.block_ranks() for part in self._parts]
         ends = np.cumsum([rank.sum() for rank in ranks])
         self._slices = [slice(end - r.sum(), end) for end, r in zip(ends, ranks, strict=True)]
         self.dimension = int(ends[-1])

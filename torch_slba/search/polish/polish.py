@@ -64,12 +64,12 @@ class Polish(Descent):
     def _descend(self) -> Generator[None, None, Outcome]:
         """Use forward differences for as long as they are accurate enough."""
         walker = self._walker
-        dilations = fresh_starts = 0
+        dilations, fresh_starts, annealed = 0, 0, False
         while not self._noise_is_large():
             started, noise = walker.value, walker.noise
             if self.kinked:
-                outcome = yield from self._dilate(anneal=self.sparse and dilations == 0)
-                dilations += 1
+                outcome = yield from self._dilate(may_anneal=not annealed)
+                dilations, annealed = dilations + 1, annealed or self.sparse
             else:
                 self.window = 4
                 outcome = yield from quasi_newton(walker)
@@ -84,24 +84,26 @@ class Polish(Descent):
                 # Rounding and relative noise fall with the loss, which opens the way again.
                 if self.kinked or walker.noise > noise / 100 or walker.noise <= 1e-100:
                     break
+            elif outcome is Outcome.SPARSE and dilations <= 2:
+                self.kinked = self.sparse = True
             elif outcome is Outcome.STUCK and progressed and fresh_starts < 2:
                 fresh_starts += 1
                 guess_metric(walker)
             elif dilations > 2 or (dilations and not progressed):
                 break
             else:
-                self.kinked, self.sparse = True, outcome is Outcome.SPARSE
+                self.kinked = True
         return Outcome.FLOOR
 
-    def _dilate(self, anneal: bool) -> Generator[None, None, Outcome]:
+    def _dilate(self, may_anneal: bool) -> Generator[None, None, Outcome]:
         """Annealing takes many steps, so it is for losses whose gradients come cheap."""
-        walker = self._walker
+        walker, anneal = self._walker, may_anneal and self.sparse
         self.window = 10 + walker.dimension
         shortest, longest = (share * walker.magnitude for share in _FIRST_DILATION_STEP)
         length = longest if anneal else min(max(10 * walker.stride, shortest), longest)
         dilation = Dilation(walker, length)
         outcome = dilation.anneal(0.9 * walker.objective.remaining) if anneal else None
-        outcome = outcome or (yield from dilation.converge())
+        outcome = outcome or (yield from dilation.converge(may_anneal and not anneal))
         walker.return_to_best()
         return outcome
 

@@ -1,5 +1,6 @@
 """BFGS in the moving frame, for smooth losses."""
 
+import math
 from collections import deque
 from collections.abc import Generator
 
@@ -16,10 +17,19 @@ def bend(drop: float, step: np.ndarray, before: np.ndarray, after: np.ndarray) -
     return error / max(abs(float((after - before) @ step)), 1e-300)
 
 
-def _switched(before: np.ndarray, after: np.ndarray) -> bool:
+def _ignored(walker: Walker, gradient: np.ndarray) -> np.ndarray:
+    """Which slopes are zero but for the error of the differences."""
+    promise = max(float(gradient @ walker.metric @ gradient), walker.noise)
+    error = min(max(30 * math.sqrt(walker.noise / promise), 1e-5), 0.02)
+    return np.abs(gradient) <= error * np.abs(gradient).max()
+
+
+def _switched(walker: Walker, before: np.ndarray, after: np.ndarray) -> bool:
     """Whether the loss now ignores coordinates that mattered, and heeds some that did not."""
-    old, new = (np.abs(g) / max(np.abs(g).max(), 1e-300) for g in (before, after))
-    return bool(((old > 0.1) & (new < 1e-5)).any() and ((new > 0.1) & (old < 1e-5)).any())
+    return all(
+        (_ignored(walker, one) & (np.abs(other) > 0.3 * np.abs(other).max())).any()
+        for one, other in ((before, after), (after, before))
+    )
 
 
 def quasi_newton(walker: Walker) -> Generator[None, None, Outcome]:
@@ -31,8 +41,10 @@ def quasi_newton(walker: Walker) -> Generator[None, None, Outcome]:
     initial = unexplored = walker.metric
     learnt = np.zeros_like(initial)
     bends: deque[bool] = deque(maxlen=10)
-    walls = switches = 0
+    switches: deque[bool] = deque(maxlen=6)
+    walls = 0
     gradient = frame_gradient(walker)
+    began_sparse = _ignored(walker, gradient).mean() >= 0.5
     while True:
         direction = -walker.metric @ gradient
         slope = float(direction @ gradient)
@@ -52,10 +64,10 @@ def quasi_newton(walker: Walker) -> Generator[None, None, Outcome]:
         yield
         previous, gradient = gradient, frame_gradient(walker)
         change = gradient - previous
-        if drop > 1e3 * walker.dimension * walker.noise:
-            bends.append(bend(drop, step, previous, gradient) > 0.15)
-            switches += _switched(previous, gradient)
-        if switches >= 2:
+        clear = drop > 1e3 * walker.dimension * walker.noise
+        bends.append(clear and bend(drop, step, previous, gradient) > 0.15)
+        switches.append((bends[-1] or began_sparse) and _switched(walker, previous, gradient))
+        if sum(switches) >= (2 if began_sparse else 4):
             return Outcome.SPARSE
         if sum(bends) >= 8:
             return Outcome.KINKED
