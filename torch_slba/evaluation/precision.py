@@ -15,9 +15,10 @@ class Precision:
             if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
         ]
         # `torch.set_float32_matmul_precision` sets these two.
+        backends = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
         self._matmuls = [
             (backend, backend.fp32_precision)
-            for backend in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)
+            for backend in backends
             if backend.fp32_precision in ("tf32", "bf16")
         ]
 

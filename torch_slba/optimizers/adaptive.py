@@ -108,7 +108,8 @@ class AdaptiveSLBA(LieBracketOptimizer):
         count = step.count + 1
         result = evaluate(chart.stack(points, count))
         losses = np.array(result.tolist(), dtype=float).reshape(count, -1)
-        proposal = step.propose(losses[0], None, losses[1:])
+        # A search must cross barriers soon, and needs no faithful Gibbs law.
+        proposal = step.propose(losses[0], None, losses[1:], sampling=False)
         run = replace(
             run, steps=run.steps + 1, evaluations=run.evaluations + count, tuning=proposal.tuning
         )

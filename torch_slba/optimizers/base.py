@@ -20,7 +20,7 @@ from torch_slba.evaluation.losses import Closure, refusing_backward, require_clo
 from torch_slba.evaluation.ranks import Ranks
 from torch_slba.optimizers import checkpoint, parameters, settings
 from torch_slba.optimizers.health import Health
-from torch_slba.optimizers.run import LastStep, Proposal, Run
+from torch_slba.optimizers.run import LastStep, Proposal, Run, summarize
 from torch_slba.report import Report
 
 
@@ -29,6 +29,11 @@ class LieBracketOptimizer(torch.optim.Optimizer):
 
     #: Attributes that hold for all groups, and that a loaded state must share.
     _SHARED_SETTINGS: tuple[str, ...] = ("chains",)
+
+    _layout: Layout | None
+    _signature: list[tuple]
+    #: How many groups the ranks have agreed on.
+    _agreed: int
 
     def __init__(
         self,
@@ -86,30 +91,13 @@ class LieBracketOptimizer(torch.optim.Optimizer):
 
     def report(self) -> Report:
         """The figures of the last step, as TensorBoardMonitor logs them."""
-        run, last = self._run, self._last
         layout = self._layout or self._layout_of(range(len(self.param_groups)))
         weights = {
             m.parameter: self.state[m.parameter].get("master", m.parameter.detach())
             for m in layout.members
         }
-        radius, slope, curvature, time_step = (
-            _finite_mean(run.tuning[name]) for name in ("radius", "slope", "curvature", "time_step")
-        )
-        return Report(
-            steps=run.steps,
-            evaluations=run.evaluations,
-            skipped_steps=run.skipped_steps,
-            loss=_finite_mean(last.losses),
-            chain_losses=() if self.chains is None else tuple(last.losses.tolist()),
-            lr=last.lr,
-            kappa=last.kappa,
-            radius=radius,
-            slope=slope,
-            curvature=abs(curvature),
-            time_step=time_step,
-            move=math.hypot(*to_floats(last.distances)) / math.sqrt(last.entries),
-            constraint_error=max(to_floats(layout.constraint_errors(weights)), default=0.0),
-        )
+        errors = to_floats(layout.constraint_errors(weights))
+        return summarize(self._run, self._last, self.chains, max(errors, default=0.0))
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of the state, of plain values and tensors."""
@@ -137,6 +125,7 @@ class LieBracketOptimizer(torch.optim.Optimizer):
 
         def adopt(_: torch.optim.Optimizer) -> None:
             self._run, masters = unpacked
+            self._last = LastStep(np.full(self.chains or 1, np.nan), *self._read_schedule())
             self.state.update({p: {"master": master} for p, master in masters.items()})
             for parameter in self._all_parameters():
                 self._describe(parameter)
@@ -282,12 +271,4 @@ class LieBracketOptimizer(torch.optim.Optimizer):
 
     def _forget_caches(self) -> None:
         self._health = Health()
-        self._layout: Layout | None = None
-        self._signature: list[tuple] = []
-        #: How many groups the ranks have agreed on.
-        self._agreed = 0
-
-
-def _finite_mean(values: Array) -> float:
-    finite = values[np.isfinite(values)]
-    return float(finite.mean()) if finite.size else math.nan
+        self._layout, self._signature, self._agreed = None, [], 0

@@ -4,7 +4,7 @@ It keeps to torch's two keys, which is all that some checkpointing tools carry o
 record travels in the first parameter group, under "run".
 """
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -51,7 +51,7 @@ def unpack(
         record = saved_groups[0].pop("run")
         _check_format(record, settings)
         tuning = {name: np.array(record["tuning"][name], dtype=float) for name in run.tuning}
-        saved_run = Run(**{f.name: record[f.name] for f in fields(run)} | {"tuning": tuning})
+        saved_run = replace(Run(**{f.name: record[f.name] for f in fields(run)}), tuning=tuning)
         masters = _read_masters(state_dict["state"], saved_groups, groups)
     except (KeyError, IndexError, TypeError) as error:
         raise ValueError(

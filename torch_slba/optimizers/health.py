@@ -26,6 +26,7 @@ class Health:
             warnings.warn(message, RuntimeWarning, stacklevel=2)
             self._warned.add(message)
 
+    @np.errstate(invalid="ignore")
     def review(self, run: Run, centre: Array, repeat: Array | None, probes: Array) -> Run:
         """The run with this step's measurements counted. Raises after a long run of skips."""
         change = np.abs(probes - centre).max(axis=0)

@@ -16,9 +16,8 @@ from torch_slba.dither.stream import draw_normal
 from torch_slba.optimizers.run import Proposal, Run
 from torch_slba.solvers.picard import integrate_loop
 from torch_slba.tuning import tuner
-
-# Thermal noise may exceed lr, but on a plateau something must bound it. In units of lr.
-_LARGEST_THERMAL_MOVE = 10.0
+from torch_slba.tuning.measurement import Measurement
+from torch_slba.tuning.radius import current_radius
 
 
 class GroupRule(NamedTuple):
@@ -43,7 +42,7 @@ class LoopStep:
         self._lr = max(rule.peak_lr for rule in rules.values())
         self._scales = {group: rule.peak_lr / self._lr for group, rule in rules.items()}
         self._loop = fourier_loop(dither.modes)
-        self._radius = tuner.radius(run.tuning, self._lr, chart.resolution(self._scales))
+        self._radius = current_radius(run.tuning, self._lr, chart.resolution(self._scales))
         self.count = len(self._loop)
 
     def probes(self, block: Block, rows: slice) -> Tensor:
@@ -51,25 +50,17 @@ class LoopStep:
         coefficients = self._loop[rows, None] * (self._scales[block.group] * self._radius[:, None])
         return self._chart.at(block, self._coordinates(block, coefficients))
 
-    def propose(self, centre: Array, repeat: Array | None, losses: Array) -> Proposal:
+    def propose(
+        self, centre: Array, repeat: Array | None, losses: Array, sampling: bool = True
+    ) -> Proposal:
         """Tune on the measurements, and integrate the loop."""
-        valid = np.isfinite(centre) & np.isfinite(losses).all(axis=0)
-        usable = np.where(valid, losses, 0)
-        measurement = tuner.Measurement(
-            np.where(valid, centre, 0),
-            repeat,
-            usable,
-            valid,
-            self._radius,
-            self._dither.sweep_length,
-        )
+        measured = Measurement.of(centre, repeat, losses, self._radius)
         schedule = max(rule.schedule for rule in self._rules.values())
-        limit = min(
-            (_LARGEST_THERMAL_MOVE * self._lr) ** 2 * rule.kappa for rule in self._rules.values()
-        )
-        tuning = tuner.update(self._run.tuning, measurement, self._lr, schedule, limit)
+        kappa = min(rule.kappa for rule in self._rules.values())
+        limits = tuner.Limits(self._lr, schedule, kappa, sampling)
+        tuning = tuner.update(self._run.tuning, measured, limits)
         time_step = tuning["time_step"]
-        descent = integrate_loop(self._loop, usable, self._radius, time_step)
+        descent = integrate_loop(self._loop, measured.probes, self._radius, time_step)
         # The cosine's term can take the move a little past the cap.
         length = np.sqrt((descent**2).mean(axis=1, keepdims=True))
         descent = descent / np.maximum(1, length / (schedule * self._lr))

@@ -34,13 +34,16 @@ def layout_of(
 
 def signature_of(groups: Sequence[dict[str, Any]], chosen: Sequence[int]) -> list[tuple]:
     """Changes whenever `layout_of` would give another layout."""
-    return [
-        (number, id(groups[number].get("frame")), id(groups[number].get("drift")))
-        + (id(p), id(getattr(p, "manifold", None)), p.shape, p.dtype, p.device)
-        for number in chosen
-        for p in groups[number]["params"]
-        if p.requires_grad
-    ]
+    signature: list[tuple] = []
+    for number in chosen:
+        group = groups[number]
+        signature.append((number, id(group.get("frame")), id(group.get("drift"))))
+        signature += [
+            (id(p), id(getattr(p, "manifold", None)), p.shape, p.dtype, p.device)
+            for p in group["params"]
+            if p.requires_grad
+        ]
+    return signature
 
 
 def require_trainable(groups: Sequence[dict[str, Any]]) -> None:

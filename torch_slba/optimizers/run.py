@@ -1,11 +1,15 @@
 """What an optimizer remembers. A step builds a new record, so a failed one changes nothing."""
 
+import math
 from dataclasses import dataclass, field
 
+import numpy as np
 from torch import Tensor
 
 from torch_slba.arrays import Array
 from torch_slba.chart.chart import Points
+from torch_slba.chart.layout import to_floats
+from torch_slba.report import Report
 
 
 @dataclass(frozen=True)
@@ -45,3 +49,26 @@ class LastStep:
     kappa: tuple[float, ...]
     distances: list[Tensor] = field(default_factory=list)
     entries: int = 1
+
+
+def summarize(run: Run, last: LastStep, chains: int | None, constraint_error: float) -> Report:
+    return Report(
+        steps=run.steps,
+        evaluations=run.evaluations,
+        skipped_steps=run.skipped_steps,
+        loss=_finite_mean(last.losses),
+        chain_losses=() if chains is None else tuple(last.losses.tolist()),
+        lr=last.lr,
+        kappa=last.kappa,
+        radius=_finite_mean(run.tuning["radius"]),
+        slope=_finite_mean(run.tuning["slope"]),
+        curvature=abs(_finite_mean(run.tuning["curvature"])),
+        time_step=_finite_mean(run.tuning["time_step"]),
+        move=math.hypot(*to_floats(last.distances)) / math.sqrt(last.entries),
+        constraint_error=constraint_error,
+    )
+
+
+def _finite_mean(values: Array) -> float:
+    finite = values[np.isfinite(values)]
+    return float(finite.mean()) if finite.size else math.nan

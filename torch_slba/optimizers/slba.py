@@ -130,5 +130,5 @@ class SLBA(LieBracketOptimizer):
         # Each of the four vectors has mean square 1/2.
         square_radii = np.square(system.weights).sum(axis=-1).mean(axis=0) / 2
         radius = np.sqrt(np.average(square_radii, axis=0, weights=layout.group_sizes(len(lr))))
-        tuning = observation.observe(run.tuning, losses - centre, radius, max(lr))
+        tuning = observation.observe(run.tuning, centre, losses, radius, max(lr))
         return Proposal(lambda block: system.points(block, end), losses, tuning)

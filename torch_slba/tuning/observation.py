@@ -14,10 +14,12 @@ def start(chains: int) -> dict[str, Array]:
     }
 
 
+@np.errstate(invalid="ignore")
 def observe(
-    old: dict[str, Array], changes: Array, radius: Array, time_step: float
+    old: dict[str, Array], centre: Array, probes: Array, radius: Array, time_step: float
 ) -> dict[str, Array]:
-    """Average in the probes' losses less the centre's (probes, chains), at this RMS radius."""
+    """Average in the probes' losses (probes, chains), measured at this RMS radius."""
+    changes = probes - centre
     valid = np.isfinite(changes).all(axis=0) & (radius > 0)
     changes = np.where(valid, changes, 0) / np.where(valid, radius, 1)
     weight = np.where(valid, _MEMORY * old["weight"] + 1, old["weight"])

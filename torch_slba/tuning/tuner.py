@@ -1,110 +1,113 @@
-"""The radius and time step of AdaptiveSLBA, for each chain, from its own measurements."""
+"""The time step of AdaptiveSLBA, for each chain: the least of several bounds."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from torch_slba.arrays import Array, Mask
+from torch_slba.arrays import Array
+from torch_slba.tuning import measurement, progress
+from torch_slba.tuning.measurement import Measurement, Tuning
+from torch_slba.tuning.radius import next_radius
 
-Tuning = dict[str, Array]
-P = dict(
-    r0=0.01,
-    rho=0.25,
-    trust=10.0,
-    omega=1.3,
-    floor=2.5,
-    cmax=2.0,
-    lam=0.1,
-    cur=1.0,
-    mem=0.9,
-    beta=0.0,
-    ties=0.6,
-    snr=8.0,
-    grow=2.0,
-    clip=2.0,
-)
+_NAMES = (*measurement.NAMES, *progress.NAMES, "next_radius", "time_step")
+
+# Until the loss is known to be exact, steps are short. This share doubles with each.
+_FIRST_STEP = 0.15
+# A move is at most this many times as long as the probes can vouch for.
+_TRUST = 10.0
+# The next figures are in swings: the mean change of the loss from one batch to the next.
+_FALL_PER_MODE = 0.085
+# The heat allowed before any gain shows, and the rise of the loss that halves it.
+_CREDIT, _LEAST_CREDIT, _SETBACK = 1.0, 0.05, 0.25
+# A gain smaller than this may be luck, and counts for less.
+_SURE_GAIN = 4.0
+_REINVESTED = 3.0
+# The ration is spread over the steps so far and this many more, so steps shorten as 1/√steps.
+_RATION_STEPS = 50
+# Near the Gibbs law, the step is this share of the usual one; its bias is of the same order.
+_SAMPLING_STEP = 0.1
+# Thermal noise may exceed lr, but on a plateau something must bound it. In units of lr.
+_LARGEST_THERMAL_MOVE = 10.0
 
 
-class Measurement(NamedTuple):
-    centre: Array
-    repeat: Array | None
-    probes: Array
-    valid: Mask
-    radius: Array
-    sweep_length: int
+class Limits(NamedTuple):
+    """What the user's settings ask of one step."""
+
+    peak_lr: float
+    #: lr as a share of its peak.
+    schedule: float
+    kappa: float
+    #: Whether to shorten the step for a faithful Gibbs law.
+    sampling: bool
 
 
 def start(chains: int) -> Tuning:
-    names = "radius slope curvature curvature_square time_step weight next_radius stiffness last_loss predicted used noise batch"
-    return {name: np.zeros(chains) for name in names.split()}
-
-
-def radius(tuning: Tuning, lr: float, resolution: Array) -> Array:
-    wanted = np.where(tuning["next_radius"] > 0, tuning["next_radius"], P["r0"] * lr)
-    return np.maximum(wanted, np.maximum(2 * resolution, 1e-14 * lr))
+    return {name: np.zeros(chains) for name in _NAMES}
 
 
 @np.errstate(divide="ignore", invalid="ignore", over="ignore")
-def update(old: Tuning, m: Measurement, lr: float, schedule: float, limit: float) -> Tuning:
-    r = m.radius
-    modes = len(m.probes) - 1
-    changes = m.probes - m.centre
-    rise = changes.mean(axis=0)
-    spread = np.sqrt(((changes - rise) ** 2).mean(axis=0))
-    slope_now, curvature_now = spread / r, 2 * rise / r**2
-    weight = P["mem"] * old["weight"] * np.minimum(1, (old["radius"] / r) ** 2) + 1
-    share = 1 / weight
-    curvature = old["curvature"] + share * (curvature_now - old["curvature"])
-    square = old["curvature_square"] + share * (curvature_now**2 - old["curvature_square"])
-    slope = np.sqrt(old["slope"] ** 2 + share * (slope_now**2 - old["slope"] ** 2))
-    safe = np.sqrt(square)
+def update(old: Tuning, measured: Measurement, limits: Limits) -> Tuning:
+    """The tuning after this measurement. Its "time_step" is for the step being taken."""
+    new = measurement.average(old, measured) | progress.review(old, measured)
+    new["next_radius"] = next_radius(new, measured, limits.peak_lr)
 
-    fall = old["last_loss"] - m.centre
-    seen = 2 * (1 - fall / old["predicted"]) / old["used"]
-    stiffness = np.where(old["stiffness"] > 0, old["stiffness"], 1.0)
-    seen = np.clip(seen / stiffness - 1, -P["clip"], P["clip"])
-    stiffness = stiffness * (1 + P["lam"] * np.where(old["predicted"] > 0, seen, 0))
-    floor = P["floor"] * np.sqrt(modes / 7) / modes
-    floor = min(floor, 1.0)
-    stiffness = np.clip(stiffness, P["omega"] / P["cmax"], P["omega"] / floor)
-    c = P["omega"] / stiffness
-    bound = slope_now if P["cur"] else np.maximum(slope, slope_now)
-    time_step = np.fmin(
-        c * modes / safe, np.minimum(lr * np.sqrt(modes), P["trust"] * modes * r) / bound
+    # The root mean square stays safe where the trace passes through zero.
+    curvature = np.sqrt(new["curvature_square"])
+    # A bound is NaN where its figures say nothing yet, and fmin passes over it.
+    bound = np.fmin(
+        np.fmin(_curvature_bound(new, curvature, measured.modes, limits), _thermal_bound(limits)),
+        np.fmin(_move_bound(measured, limits), _noise_bound(new, measured, limits)),
     )
-    batch = np.where(old["predicted"] > 0, 0.95 * old["batch"] + 0.05 * np.abs(fall), 0)
-    time_step = np.minimum(time_step, limit)
-    time_step = schedule * np.where(time_step < np.inf, time_step, 0)
-
-    noise = old["noise"]
-    if m.repeat is not None:
-        gap = np.abs(m.repeat - m.centre)
-        noise = np.where(gap < np.inf, np.where(noise > 0, 0.8 * noise + 0.2 * gap, gap), noise)
-    single = (m.probes == m.probes.astype(np.float32)).all(axis=0)
-    rounding = np.abs(m.centre) * np.where(single, 2.0**-23, 2.0**-52)
-    ordered = np.sort(np.concatenate([m.probes, m.centre[None]]), axis=0)
-    distinct = (ordered[1:] > ordered[:-1]).mean(axis=0)
-    wanted = P["rho"] * slope_now * square / np.abs(curvature) ** 3
-    factor = np.clip(np.sqrt(np.fmin(wanted, lr) / r), 1 / P["grow"], P["grow"])
-    faint = spread < np.maximum(P["snr"] * rounding, 0.3 * P["snr"] * noise)
-    factor = np.where(faint | (distinct < P["ties"] - 0.1), np.maximum(factor, 1.3), factor)
-    factor = np.where(distinct == 0, 4.0, factor)
-    new = {
-        "radius": r,
-        "slope": slope,
-        "curvature": curvature,
-        "curvature_square": square,
-        "time_step": time_step,
-        "weight": weight,
-        "next_radius": np.minimum(r * factor, 30 * lr),
-        "stiffness": stiffness,
-        "last_loss": m.centre,
-        "predicted": time_step * slope_now**2,
-        "used": time_step * safe / modes,
-        "noise": noise,
-        "batch": batch,
-    }
-    if m.valid.all():
+    time_step = limits.schedule * np.where(np.isfinite(bound), bound, 0)
+    new["time_step"] = time_step
+    new["predicted"] = time_step * measured.slope**2
+    new["used"] = time_step * curvature / measured.modes
+    if measured.valid.all():
         return new
-    skipped = old | {"next_radius": r / 2, "predicted": 0 * r, "time_step": 0 * r}
-    return {name: np.where(m.valid, new[name], skipped[name]) for name in new}
+    nothing = np.zeros_like(time_step)
+    skipped = old | {"next_radius": measured.radius / 2, "predicted": nothing, "time_step": nothing}
+    return {name: np.where(measured.valid, new[name], skipped[name]) for name in new}
+
+
+def _curvature_bound(tuning: Tuning, curvature: Array, modes: int, limits: Limits) -> Array:
+    """At modes / curvature, a step ends at the lowest point of its line, on average."""
+    warm_up = _FIRST_STEP * 2 ** np.minimum(tuning["judged"], 10)
+    share = np.minimum(progress.OVER_RELAXATION / tuning["stiffness"], warm_up)
+    if limits.sampling and limits.kappa < math.inf:
+        # By equipartition this is 1 at the Gibbs law, and larger on the way down to it.
+        excess = 2 * limits.kappa * tuning["slope"] ** 2 / curvature
+        share = np.fmin(share, _SAMPLING_STEP * np.maximum(excess, 1))
+    return share * modes / curvature
+
+
+def _move_bound(measured: Measurement, limits: Limits) -> Array:
+    """The RMS move of a coordinate is time step · slope / √modes."""
+    root = math.sqrt(measured.modes)
+    return root * np.minimum(limits.peak_lr, _TRUST * root * measured.radius) / measured.slope
+
+
+def _noise_bound(tuning: Tuning, measured: Measurement, limits: Limits) -> Array:
+    """Two bounds for a loss that swings. Both lift as its noisiness goes to zero."""
+    modes, swing = measured.modes, tuning["swing"]
+    noisiness = np.minimum(tuning["noisiness"], 1)
+    square_slope = np.maximum(tuning["slope"], measured.slope / 2) ** 2
+    # Thermal noise makes the loss swing too, and is no reason to slow down.
+    thermal = modes / limits.kappa
+
+    # A step that fits its own batch by more than batches differ mostly fits their noise.
+    fall = _FALL_PER_MODE * modes * swing / noisiness + thermal
+
+    # A move's random part raises the loss by time step² · slope² · curvature / (2 modes). In high
+    # dimension nothing undoes this heat, so it is rationed by what the run has gained.
+    gain = np.maximum(tuning["peak"] - tuning["level"], 0) / swing
+    setback = np.maximum(tuning["level"] - tuning["trough"], 0) / swing
+    credit = np.maximum(_CREDIT / (1 + (setback / _SETBACK) ** 2), _LEAST_CREDIT)
+    ration = swing * (credit + _REINVESTED * gain * np.minimum(gain, _SURE_GAIN))
+    heat = ration / ((tuning["judged"] + _RATION_STEPS) * noisiness**2) + thermal
+    curvature = np.maximum(np.abs(tuning["curvature"]), np.sqrt(tuning["curvature_square"]) / 2)
+    return np.fmin(fall / square_slope, np.sqrt(2 * modes * heat / (square_slope * curvature)))
+
+
+def _thermal_bound(limits: Limits) -> float:
+    return (_LARGEST_THERMAL_MOVE * limits.peak_lr) ** 2 * limits.kappa
