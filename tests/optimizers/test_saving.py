@@ -1,0 +1,122 @@
+"""A saved run continues bit for bit, and a state that does not fit changes nothing."""
+
+import copy
+import io
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+from optimizers.toy import Toy, same, train, weights
+from torch import nn
+from torch.distributed.checkpoint.state_dict import (
+    get_optimizer_state_dict,
+    set_optimizer_state_dict,
+)
+
+from torch_slba import SLBA, AdaptiveSLBA
+
+
+def through_a_file(value):
+    file = io.BytesIO()
+    torch.save(value, file)
+    return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+
+
+def by_state_dict(model, optimizer, make):
+    new_model = Toy(model.turn.dtype)
+    new_optimizer = make(new_model.parameters(), seed=99, lr=0.5)
+    saved = through_a_file((model.state_dict(), optimizer.state_dict()))
+    # The optimizer goes first, as some trainers have it.
+    new_optimizer.load_state_dict(saved[1])
+    new_model.load_state_dict(saved[0])
+    return new_model, new_optimizer
+
+
+def by_pickle(model, optimizer, make):
+    return pickle.loads(pickle.dumps((model, optimizer)))
+
+
+def by_deepcopy(model, optimizer, make):
+    return copy.deepcopy((model, optimizer))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("resume", [by_state_dict, by_pickle, by_deepcopy])
+def test_a_run_continues_bit_for_bit(make, dtype, resume):
+    model = Toy(dtype)
+    optimizer = make(model.parameters(), kappa=100.0)
+    train(optimizer, model, 7)
+    new_model, new_optimizer = resume(model, optimizer, make)
+    assert same(train(new_optimizer, new_model, 40), train(optimizer, model, 40))
+    assert same(weights(new_model), weights(model))
+    assert same(new_optimizer.state_dict(), optimizer.state_dict())
+
+
+def test_a_state_dict_does_not_follow_the_live_run(make):
+    model = Toy(torch.bfloat16)
+    optimizer = make(model.parameters())
+    state = optimizer.state_dict()
+    frozen = copy.deepcopy(state)
+    train(optimizer, model, 2)
+    optimizer.load_state_dict(state)
+    train(optimizer, model, 2)
+    assert same(state, frozen)
+
+
+def test_distributed_checkpointing_carries_the_run(make):
+    model = Toy()
+    optimizer, other = make(model.parameters()), make(model.parameters(), seed=5)
+    train(optimizer, model, 3)
+    set_optimizer_state_dict(model, other, get_optimizer_state_dict(model, optimizer))
+    assert same(other.state_dict()["param_groups"], optimizer.state_dict()["param_groups"])
+
+
+def newer(make):
+    state = make(Toy().parameters()).state_dict()
+    state["param_groups"][0]["run"]["format_version"] += 1
+    return state
+
+
+def other_shape(make):
+    model = Toy()
+    model.offset = nn.Parameter(torch.zeros(5))
+    return make(model.parameters()).state_dict()
+
+
+def other_optimizer(make):
+    return (SLBA if make.func is AdaptiveSLBA else AdaptiveSLBA)(Toy().parameters()).state_dict()
+
+
+@pytest.mark.parametrize(
+    ("state", "cause"),
+    [
+        (newer, "Upgrade"),
+        (other_shape, r"shape \(5,\)"),
+        (other_optimizer, "optimizer="),
+        (lambda make: make([Toy().turn]).state_dict(), "groups of sizes"),
+        (lambda make: torch.optim.Adam(Toy().parameters()).state_dict(), "not the whole state"),
+    ],
+)
+def test_a_state_that_does_not_fit_is_refused(make, state, cause):
+    model = Toy()
+    optimizer = make(model.parameters())
+    train(optimizer, model, 2)
+    before = optimizer.state_dict()
+    with pytest.raises(ValueError, match=cause):
+        optimizer.load_state_dict(state(make))
+    assert same(optimizer.state_dict(), before)
+
+
+def test_a_state_saved_in_format_1_loads_whole(make):
+    """The file holds 7 steps on a bfloat16 Toy. It must load for ever: never write it again."""
+    saved = torch.load(Path(__file__).with_name("format_1.pt"), weights_only=True)
+    saved = saved[make.func.__name__]
+    model = Toy(torch.bfloat16)
+    model.load_state_dict(saved["model"])
+    optimizer = make(model.parameters(), seed=99)
+    optimizer.load_state_dict(saved["optimizer"])
+    assert same(optimizer.state_dict(), saved["optimizer"])
+    assert optimizer.steps == 7
+    losses = train(optimizer, model, 200)
+    assert losses[-1] < 0.3 * losses[0]
