@@ -5,35 +5,30 @@ from functools import cache
 
 import geoopt
 import torch
-from torch import Tensor, nn
-from torch.nn.functional import cross_entropy
+from torch import nn
+from torch.nn.functional import cross_entropy, normalize
 
 from examples.digits_task import Digits, load_split
 
-from .base import ExactProblem, FinetuneProblem, gaussian, orthonormal
+from .base import ExactProblem, FinetuneProblem, gaussian, unit_vectors
 from .digits import classification
 
 
-def synchronization(seed: int) -> ExactProblem:
-    """Recover 100 rotations of R³ from 400 of their ratios (300 dimensions).
+def correlation(seed: int) -> ExactProblem:
+    """Fit a 64×64 correlation matrix of rank 5 with 64 unit vectors (256 dimensions).
 
-    This is the rotation averaging of structure from motion. The graph joins each rotation to
-    four others at random, and each starts about 50° from the truth.
+    The five factors differ in strength, and the entries are trusted unequally.
     """
     generator = torch.Generator().manual_seed(seed)
-    truth = torch.stack([orthonormal(generator, 3, 3) for _ in range(100)])
-    truth *= torch.det(truth).sign()[:, None, None]
-    first = torch.arange(100).repeat(4)
-    second = (first + torch.randint(1, 100, (400,), generator=generator)) % 100
-    ratios = truth[first].mT @ truth[second]
-    error = 0.4 * gaussian(generator, 100, 3, 3)
-
-    def loss(x: Tensor) -> Tensor:
-        misfit = x.index_select(-3, first) @ ratios - x.index_select(-3, second)
-        return misfit.square().mean((-3, -2, -1))
-
-    start = truth @ torch.matrix_exp(error - error.mT)
-    return ExactProblem(loss, geoopt.Stiefel(), start, optimum=0.0)
+    truth = normalize(gaussian(generator, 64, 5) * torch.linspace(1, 0.5, 5))
+    observed = truth @ truth.T
+    weights = 2 * torch.rand(64, 64, generator=generator, dtype=torch.float64)
+    return ExactProblem(
+        loss=lambda x: (weights * (x @ x.mT - observed).square()).mean((-2, -1)),
+        manifold=geoopt.Sphere(),
+        start=unit_vectors(generator, 64, 5),
+        optimum=0.0,
+    )
 
 
 def smudged(digits: Digits, generator: torch.Generator) -> Digits:

@@ -1,0 +1,1 @@
+"""The optimizers under test, each behind the same small function."""

@@ -1,0 +1,132 @@
+"""Methods for an exact problem. Each runs until the meter stops it, or until it gives up.
+
+Those that are also run on noisy losses return the point that they would hand to a user.
+"""
+
+from contextlib import suppress
+
+import cma
+import geoopt
+import numpy as np
+import scipy.optimize
+import torch
+from torch import Tensor
+
+import torch_slba
+
+from ..meter import Finished, Meter
+from ..problems.base import ExactProblem
+from .manopt import nelder_mead, particle_swarm
+from .mezo import mezo_optimizer
+from .spsa import RiemannianSPSA
+
+# So small that a probe is as near the optimum as its centre, and float64 still resolves the slope.
+DIFFERENCE_RADIUS = 1e-6
+
+
+class Ambient:
+    """A problem as flat optimizers see it: a real vector, projected inside the loss."""
+
+    def __init__(self, problem: ExactProblem, meter: Meter) -> None:
+        self.problem, self.meter = problem, meter
+        self.template = problem.start.numpy()
+        self.start = self.template.view(np.float64).flatten()
+
+    def project(self, vector: np.ndarray) -> Tensor:
+        point = np.ascontiguousarray(vector).view(self.template.dtype).reshape(self.template.shape)
+        if isinstance(self.problem.manifold, geoopt.Stiefel):
+            left, _, right = np.linalg.svd(point, full_matrices=False)
+            return torch.from_numpy(left @ right)
+        return torch.from_numpy(point / np.linalg.norm(point, axis=-1, keepdims=True))
+
+    def __call__(self, vector: np.ndarray) -> float:
+        return self.meter.measure(self.problem.loss, self.project(vector)).item()
+
+
+def descend(
+    optimizer: torch.optim.Optimizer, point: Tensor, problem: ExactProblem, meter: Meter
+) -> None:
+    while True:
+        optimizer.step(lambda: meter.measure(problem.loss, point))
+
+
+def adaptive(problem: ExactProblem, meter: Meter, seed: int, rate: None) -> None:
+    point = problem.parameter()
+    descend(torch_slba.AdaptiveSLBA([point], seed=seed), point, problem, meter)
+
+
+def minimize(problem: ExactProblem, meter: Meter, seed: int, rate: None) -> Tensor:
+    def loss(point: Tensor) -> Tensor:
+        return meter.measure(problem.loss, point)
+
+    return torch_slba.minimize(loss, problem.parameter(), max_evaluations=meter.budget, seed=seed).x
+
+
+def spsa(problem: ExactProblem, meter: Meter, seed: int, rate: float) -> None:
+    point = problem.parameter()
+    descend(RiemannianSPSA([point], rate, DIFFERENCE_RADIUS, seed), point, problem, meter)
+
+
+def mezo(problem: ExactProblem, meter: Meter, seed: int, rate: float) -> None:
+    ambient = Ambient(problem, meter)
+    vector = torch.tensor(ambient.start, requires_grad=True)
+    values = vector.detach().numpy()
+    optimizer = mezo_optimizer([vector], rate, DIFFERENCE_RADIUS)
+    while True:
+        optimizer.step(lambda backward=False: ambient(values))
+        # Left alone, the vector grows, and that would lower the effective rate.
+        values[:] = ambient.project(values).numpy().view(np.float64).ravel()
+
+
+def cma_es(problem: ExactProblem, meter: Meter, seed: int, rate: None) -> None:
+    """pycma with restarts from random points, doubling the population each time (IPOP)."""
+    ambient = Ambient(problem, meter)
+    entry_size = np.sqrt(np.mean(ambient.start**2))
+    random = np.random.default_rng(seed)
+    starts = [ambient.start]
+
+    def next_start() -> np.ndarray:
+        return starts.pop() if starts else entry_size * random.standard_normal(len(ambient.start))
+
+    # pycma takes seed 0 from the clock. Its own tolfun would polish far past any target here.
+    options = {"seed": seed + 1, "tolfun": 1e-8 * problem.unit, "verbose": -9, "verb_log": 0}
+    cma.fmin2(ambient, next_start, 0.3 * entry_size, options, restarts=20)
+
+
+def lbfgs(problem: ExactProblem, meter: Meter, seed: int, rate: float | None) -> Tensor:
+    """SciPy's forward differences, with a step of ``rate`` or else SciPy's own."""
+    ambient = Ambient(problem, meter)
+    latest = ambient.start.copy()
+    options = {"ftol": 0, "gtol": 0, "maxfun": meter.budget, "maxiter": meter.budget}
+    with suppress(Finished):
+        scipy.optimize.minimize(
+            ambient,
+            ambient.start,
+            method="L-BFGS-B",
+            callback=lambda iterate: np.copyto(latest, iterate),
+            options=options | ({"eps": rate} if rate else {}),
+        )
+    return ambient.project(latest)
+
+
+def backprop(problem: ExactProblem, meter: Meter, seed: int, rate: float) -> None:
+    point = problem.parameter()
+    optimizer = geoopt.optim.RiemannianAdam([point], lr=rate, stabilize=10)
+    while True:
+        optimizer.zero_grad()
+        meter.measure(problem.loss, point).backward()
+        optimizer.step()
+
+
+METHODS = {
+    "adaptive": adaptive,
+    "minimize": minimize,
+    "spsa": spsa,
+    "mezo": mezo,
+    "cma": cma_es,
+    "lbfgs": lbfgs,
+    "lbfgs_tuned": lbfgs,
+    "nelder_mead": nelder_mead,
+    "particle_swarm": particle_swarm,
+    "backprop": backprop,
+}

@@ -1,0 +1,1 @@
+"""Tables, a scorecard and plots, from stored results alone."""

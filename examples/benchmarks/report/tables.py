@@ -1,0 +1,221 @@
+"""One Markdown section for each suite."""
+
+import math
+import statistics
+from collections.abc import Iterator
+
+from ..runner import Outcomes
+from ..study import Outcome, score
+from ..suites import PYMANOPT_BUDGET, PYMANOPT_SECONDS, SUITES
+from .summary import (
+    LABELS,
+    Suite,
+    by_problem,
+    cost_ratio,
+    costs_to_target,
+    gain_kept,
+    gaps,
+    geometric_mean,
+    median,
+    number,
+    solved,
+    spread,
+    table,
+    values,
+)
+
+
+def methods_in(suite: Suite) -> list[str]:
+    return [method for method in LABELS if any(method in row for row in suite.values())]
+
+
+def grid_of(suite: Suite, cell) -> str:
+    """Methods down the side and problems along the top."""
+    rows = (
+        [LABELS[method], *(cell(row[method]) if method in row else "–" for row in suite.values())]
+        for method in methods_in(suite)
+    )
+    return table(["Method", *suite], rows)
+
+
+def to_target(outcome: Outcome, figure: str) -> str:
+    costs = costs_to_target(outcome, figure)
+    if math.isfinite(statistics.median(costs)):
+        return spread(costs)
+    return f"gap {number(median(outcome, 'gap'))} after {number(median(outcome, figure))}"
+
+
+def smooth_ratios(suite: Suite) -> Iterator[list[str]]:
+    for method in methods_in(suite)[1:]:
+        pairs = [(row[method], row["adaptive"]) for row in suite.values() if method in row]
+        ratios = [
+            geometric_mean(cost_ratio(*pair, figure) for pair in pairs)
+            for figure in ("evaluations", "seconds")
+        ]
+        # Below 1 MiB the figure is the allocator's, not the method's.
+        memory = geometric_mean(
+            max(median(peer, "peak_mib"), 1) / max(median(ours, "peak_mib"), 1)
+            for peer, ours in pairs
+        )
+        yield [LABELS[method], str(len(pairs)), *map(number, [*ratios, memory])]
+
+
+def smooth(suite: Suite) -> Iterator[str]:
+    yield (
+        "Evaluations until one is within 1e-6 of the optimum (relative, for Thomson). "
+        "Nothing was tuned on `correlation`. Each evaluation by backpropagation also gives a "
+        f"gradient. pymanopt's solvers get {PYMANOPT_BUDGET:,} evaluations or "
+        f"{PYMANOPT_SECONDS:g} s, and cannot run on `brockett`."
+    )
+    yield grid_of(suite, lambda outcome: to_target(outcome, "evaluations"))
+    yield "Seconds to the same target."
+    yield grid_of(suite, lambda outcome: to_target(outcome, "seconds"))
+    yield "Peak extra memory, in MiB."
+    yield grid_of(suite, lambda outcome: spread(values(outcome, "peak_mib")))
+    if all("adaptive" in row for row in suite.values()):
+        yield "As multiples of AdaptiveSLBA: geometric means over the problems of the medians."
+        header = ["Method", "Problems", "Evaluations", "Wall time", "Memory"]
+        yield table(header, smooth_ratios(suite))
+
+
+def finetune_row(method: str, row: dict[str, Outcome]) -> list[str]:
+    outcome, default = row[method], row.get("adaptive")
+
+    def with_ratio(figure: str) -> list[str]:
+        reference = median(default, figure) if default else 0
+        ratio = median(outcome, figure) / reference if reference else math.nan
+        return [spread(values(outcome, figure)), number(ratio)]
+
+    return [
+        LABELS[method],
+        str(len(outcome.results)),
+        number(median(outcome, "evaluations")),
+        spread(values(outcome, "loss")),
+        spread([100 * accuracy for accuracy in values(outcome, "accuracy")]),
+        number(gain_kept(outcome, default) if default else math.nan),
+        *with_ratio("seconds"),
+        *with_ratio("peak_mib"),
+    ]
+
+
+def finetune(suite: Suite) -> Iterator[str]:
+    yield (
+        "Held-out figures after a linear decay of the rate to zero. Gain is the fall in loss as a "
+        "share of AdaptiveSLBA's on the same seeds, and × marks a multiple of AdaptiveSLBA. "
+        "Nothing was tuned on `plain_weights`. On `sst2`, changes of `lr` have one seed, and "
+        "torchzero, whose estimator is SPSA's, is left out. CMA-ES, L-BFGS-B and pymanopt are "
+        "not made for thousands of dimensions with minibatch noise, and are not run."
+    )
+    header = ["Method", "Seeds", "Evaluations", "Loss", "Accuracy, %", "Gain"]
+    header += ["Seconds", "×", "Extra MiB", "×"]
+    for problem, row in suite.items():
+        start = next(iter(row.values())).results[0]
+        yield (
+            f"**{problem}** starts at a loss of {number(start['loss_before'])} "
+            f"and an accuracy of {start['accuracy_before']:.1%}."
+        )
+        yield table(header, (finetune_row(method, row) for method in LABELS if method in row))
+
+
+def gap_table(suite: Suite, count_solved: bool) -> str:
+    header = ["Problem", "Method", "Gap", "Evaluations", "Seconds", "Extra MiB"]
+    rows = (
+        [
+            problem,
+            LABELS[method],
+            spread(gaps(outcome)),
+            *(spread(values(outcome, figure)) for figure in ("evaluations", "seconds")),
+            number(median(outcome, "peak_mib")),
+            *[f"{solved(outcome)} of {len(outcome.results)}"] * count_solved,
+        ]
+        for problem, row in suite.items()
+        for method, outcome in row.items()
+    )
+    return table(header + ["Solved"] * count_solved, rows)
+
+
+def global_search(suite: Suite) -> Iterator[str]:
+    yield (
+        "The gap to the best known value: relative, except for `many_wells`. A run stops at a gap "
+        "of 1e-6. It counts as solved at 1e-4, or at 0.01 for lines. CMA-ES restarts with a "
+        "doubled population."
+    )
+    yield gap_table(suite, count_solved=True)
+
+
+def noisy(suite: Suite) -> Iterator[str]:
+    yield (
+        "Each value of the loss is multiplied by 1 + 0.01 × a fresh standard normal. The gap is "
+        "that of the true loss at the point returned; any below 1e-6 is shown as 1e-6."
+    )
+    yield gap_table(suite, count_solved=False)
+
+
+def scaling(suite: Suite) -> Iterator[str]:
+    yield (
+        "The optimizer's own cost on plain parameters, with a loss that costs almost nothing. "
+        "Each row is one process and three steps after the first. The number after a method is "
+        "its probes or substeps."
+    )
+    header = ["Parameters", "Tensors", "Type", "Method", "ms a step", "ms an evaluation"]
+    header += ["Extra MiB", "Extra / parameters"]
+    rows = []
+    for problem, row in suite.items():
+        size, _, tensors, dtype = problem.split("_")
+        for variant, outcome in row.items():
+            method, *probes = variant.split()
+            (result,) = outcome.results
+            memory = median(outcome, "peak_mib")
+            figures = [
+                spread([1000 * seconds for seconds in result["durations"]]),
+                number(1000 * result["seconds"] / result["evaluations"]),
+                number(memory),
+                number(memory / result["parameter_mib"]),
+            ]
+            rows.append([size, tensors, dtype, " ".join([LABELS[method], *probes]), *figures])
+    yield table(header, rows)
+
+
+SECTIONS = {
+    "smooth": ("Smooth, exact losses", smooth),
+    "finetune": ("Fine-tuning", finetune),
+    "global": ("Many minima", global_search),
+    "noisy": ("Noisy losses", noisy),
+    "scaling": ("Millions of parameters", scaling),
+}
+
+
+def rate_table(outcomes: Outcomes) -> str:
+    def tried(rate: float, outcome: Outcome) -> str:
+        result = outcome.grid[rate]
+        count, value = score(result)
+        figure = number(count if math.isfinite(count) else value)
+        if result["suite"] == "smooth" and not result["reached"]:
+            figure = f"over {result['budget']:,}"
+        text = f"{number(rate)}: {figure}"
+        return f"**{text}**" if result is outcome.results[0] else text
+
+    rows = (
+        [
+            f"{problem} ({suite})",
+            LABELS[method],
+            "; ".join(tried(rate, outcome) for rate in outcome.grid),
+            "yes" if outcome.bracketed else "**no**",
+        ]
+        for (suite, problem, method), outcome in outcomes.items()
+        if outcome.grid
+    )
+    return table(["Problem", "Method", "Rate: evaluations, loss or gap", "Bracketed"], rows)
+
+
+def cost_table(outcomes: Outcomes) -> str:
+    def minutes(suite: str) -> float:
+        return sum(
+            result["cpu_seconds"] / 60
+            for row in by_problem(outcomes, suite).values()
+            for outcome in row.values()
+            for result in [*outcome.grid.values(), *outcome.results[bool(outcome.grid) :]]
+        )
+
+    rows = ([suite, number(minutes(suite))] for suite in SUITES if by_problem(outcomes, suite))
+    return table(["Suite", "Minutes of one core"], rows)

@@ -1,0 +1,53 @@
+"""What identifies a run, and the folder that keeps one JSON file for each finished run."""
+
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+FORMAT_VERSION = 1
+
+Result = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Run:
+    suite: str
+    problem: str
+    method: str
+    budget: int
+    seed: int = 0
+    #: The one setting that is varied, if the method has one.
+    rate: float | None = None
+
+
+class Store:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder / "raw"
+
+    def path(self, run: Run) -> Path:
+        rate = "default" if run.rate is None else f"{run.rate:.4g}"
+        name = f"rate={rate},budget={run.budget},seed={run.seed}.json"
+        return self.folder / run.suite / run.problem / run.method / name
+
+    def load(self, run: Run) -> Result | None:
+        path = self.path(run)
+        if not path.exists():
+            return None
+        result = json.loads(path.read_text())
+        if result.get("format") != FORMAT_VERSION:
+            raise ValueError(f"{path} has another format. Use --fresh, or a new --output folder.")
+        return result
+
+    def save(self, run: Run, measured: Result) -> None:
+        path = self.path(run)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        # An interruption must not leave half a file under the final name.
+        partial = path.with_suffix(".partial")
+        partial.write_text(json.dumps({"format": FORMAT_VERSION, **asdict(run), **measured}))
+        partial.replace(path)
+
+    def forget(self, run: Run) -> None:
+        """Delete the results of this method on this problem, at every seed, rate and budget."""
+        for path in self.path(run).parent.glob("rate=*.json"):
+            path.unlink()

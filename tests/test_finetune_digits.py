@@ -1,0 +1,45 @@
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from digits_task import evaluate, load_split, load_task
+from finetune_digits import finetune
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+EXAMPLE = Path(__file__).parents[1] / "examples" / "finetune_digits.py"
+
+
+def test_example_reaches_its_accuracy_within_its_budget(tmp_path):
+    run = subprocess.run([sys.executable, EXAMPLE], cwd=tmp_path, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+
+    before, after = map(float, re.findall(r"accuracy ([\d.]+)%", run.stdout))
+    evaluations = int(re.search(r"After ([\d,]+)", run.stdout)[1].replace(",", ""))
+    assert before == pytest.approx(33, abs=3)
+    assert after >= 91
+    assert 11_900 < evaluations <= 12_000
+    assert f"{evaluations}/12000" in run.stderr
+
+    (log_dir,) = (tmp_path / "runs").iterdir()
+    events = EventAccumulator(str(log_dir)).Reload()
+    (tag,) = (tag for tag in events.Tags()["scalars"] if tag.split("/")[-1] == "lr")
+    rates = [event.value for event in events.Scalars(tag)]
+    assert rates[len(rates) // 2] == pytest.approx(rates[0] / 2, rel=0.05)
+    assert rates[-1] < 0.01 * rates[0]
+
+
+def test_network_reads_upright_digits_and_only_rotations_change(tmp_path):
+    model, training, held_out = load_task()
+    assert (len(training.labels), len(held_out.labels)) == (1300, 497)
+    assert evaluate(model, load_split()[1])[1] > 0.95
+
+    before = {name: tensor.clone() for name, tensor in model.state_dict().items()}
+    finetune(model, training, 200, tmp_path, seed=0)
+    after = model.state_dict()
+    changed = {name for name in before if not torch.equal(before[name], after[name])}
+    assert changed == {"input_rotation", "hidden_rotation"}
+    for name in changed:
+        torch.testing.assert_close(after[name].T @ after[name], torch.eye(64), atol=1e-5, rtol=0)
