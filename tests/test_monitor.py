@@ -30,12 +30,12 @@ def test_the_log_holds_the_report_and_changes_nothing(tmp_path, optimizer_class)
     assert curves["loss/by_step"] == dict(enumerate(map(float, losses), 1))
     assert curves["loss/by_evaluations"][optimizer.evaluations] == losses[-1]
     last = {
-        "schedule/lr": 0.01,
-        "schedule/kappa": 50.0,
-        "step/move": move.square().mean().sqrt().item(),
-        "step/probe_radius": report.radius,
-        "measured/slope": report.slope,
-        "measured/curvature": report.curvature,
+        "optimizer/lr": 0.01,
+        "optimizer/kappa": 50.0,
+        "optimizer/move": move.square().mean().sqrt().item(),
+        "optimizer/probe_radius": report.radius,
+        "optimizer/slope": report.slope,
+        "optimizer/curvature": report.curvature,
         "run/constraint_error": report.constraint_error,
         "run/skipped_steps": 0,
     }

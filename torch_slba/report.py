@@ -33,23 +33,23 @@ class Report:
     constraint_error: float
 
     def scalars(self) -> dict[str, float]:
-        """The finite figures by TensorBoard tag. An infinite κ shows as temperature 0."""
+        """The finite figures by TensorBoard tag. An infinite κ shows as an inverse of 0."""
         finite_losses = [loss for loss in self.chain_losses if math.isfinite(loss)]
         figures = {
             "loss/by_step": self.loss,
             "loss/best_chain": min(finite_losses, default=math.nan),
-            "step/move": self.move,
-            "step/probe_radius": self.radius,
-            "step/time_step": self.time_step,
-            "measured/slope": self.slope,
-            "measured/curvature": self.curvature,
+            "optimizer/move": self.move,
+            "optimizer/probe_radius": self.radius,
+            "optimizer/time_step": self.time_step,
+            "optimizer/slope": self.slope,
+            "optimizer/curvature": self.curvature,
             "run/constraint_error": self.constraint_error,
             "run/skipped_steps": float(self.skipped_steps),
             "run/evaluations": float(self.evaluations),
         }
         for group, (lr, kappa) in enumerate(zip(self.lr, self.kappa, strict=True)):
             suffix = f"_group_{group}" if group else ""
-            figures[f"schedule/lr{suffix}"] = lr
-            figures[f"schedule/kappa{suffix}"] = kappa
-            figures[f"schedule/temperature{suffix}"] = 1 / (2 * kappa)
+            figures[f"optimizer/lr{suffix}"] = lr
+            figures[f"optimizer/kappa{suffix}"] = kappa
+            figures[f"optimizer/inverse_kappa{suffix}"] = 1 / kappa
         return {tag: value for tag, value in figures.items() if math.isfinite(value)}
