@@ -8,6 +8,8 @@ import torch
 from optimizers.toy import Toy, same, train, weights
 from torch import nn
 
+from torch_slba import SLBA
+
 
 def test_randomness_is_the_same_within_a_step_and_differs_between_steps(make):
     model, draws = Toy(), []
@@ -118,3 +120,10 @@ def test_a_step_runs_under_inference_mode(make):
     optimizer.step(model)
     train(make(reference.parameters()), reference, 2)
     assert same(weights(model), weights(reference))
+
+
+def test_ten_thousand_float32_steps_do_not_drift():
+    point = geoopt.ManifoldParameter(torch.eye(16), manifold=geoopt.Stiefel())
+    optimizer = SLBA([point], lr=0.01, kappa=1.0, substeps=3, seed=0)
+    train(optimizer, point.trace, 10_000)
+    assert (point.T @ point - torch.eye(16)).abs().max() < 1e-5
