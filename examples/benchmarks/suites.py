@@ -38,7 +38,7 @@ FIRST_RATES = {
     "correlation": {"spsa": 0.4, "mezo": 0.4, "backprop": 0.8},
     "digits": {"spsa": 5e-4, "mezo": 5e-4, "backprop": 0.05},
     "plain_weights": {"spsa": 2e-4, "mezo": 2e-4, "backprop": 0.001},
-    "sst2": {"spsa": 1e-3, "backprop": 0.1},
+    "sst2": {"spsa": 0.016, "backprop": 0.1},
 }
 
 
