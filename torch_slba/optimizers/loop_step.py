@@ -57,7 +57,9 @@ class LoopStep:
         measured = Measurement.of(centre, repeat, losses, self._radius)
         schedule = max(rule.schedule for rule in self._rules.values())
         kappa = min(rule.kappa for rule in self._rules.values())
-        limits = tuner.Limits(self._lr, schedule, kappa, sampling)
+        layout = self._chart.layout
+        flat = len(layout.curved) < len(layout.blocks)
+        limits = tuner.Limits(self._lr, schedule, kappa, sampling, flat)
         tuning = tuner.update(self._run.tuning, measured, limits)
         time_step = tuning["time_step"]
         descent = integrate_loop(self._loop, measured.probes, self._radius, time_step)

@@ -10,7 +10,7 @@ from torch_slba.tuning import measurement, progress
 from torch_slba.tuning.measurement import Measurement, Tuning
 from torch_slba.tuning.radius import next_radius
 
-_NAMES = (*measurement.NAMES, *progress.NAMES, "next_radius", "time_step")
+_NAMES = (*measurement.NAMES, *progress.NAMES, "next_radius", "time_step", "held")
 
 # Until the loss is known to be exact, steps are short. This share doubles with each.
 _FIRST_STEP = 0.15
@@ -25,6 +25,10 @@ _SURE_GAIN = 4.0
 _REINVESTED = 3.0
 # The ration is spread over the steps so far and this many more, so steps shorten as 1/√steps.
 _RATION_STEPS = 50
+# On manifolds lr is a tight cap of its own, so a scheduled step uses up only this much credit.
+_CURVED_USE = 0.1
+# While no schedule lowers lr, a step's fit falls as 1/√steps from about this many steps on.
+_STEPS_BEFORE_DECAY = 100
 # Near the Gibbs law, the step is this share of the usual one; its bias is of the same order.
 _SAMPLING_STEP = 0.1
 # Thermal noise may exceed lr, but on a plateau something must bound it. In units of lr.
@@ -40,6 +44,8 @@ class Limits(NamedTuple):
     kappa: float
     #: Whether to shorten the step for a faithful Gibbs law.
     sampling: bool
+    #: Whether any weight is in flat space, which has no natural length.
+    flat: bool
 
 
 def start(chains: int) -> Tuning:
@@ -51,6 +57,7 @@ def update(old: Tuning, measured: Measurement, limits: Limits) -> Tuning:
     """The tuning after this measurement. Its "time_step" is for the step being taken."""
     new = measurement.average(old, measured) | progress.review(old, measured)
     new["next_radius"] = next_radius(new, measured, limits.peak_lr)
+    new["held"] = old["held"] + (limits.schedule == 1) * np.minimum(new["noisiness"], 1)
 
     # The root mean square stays safe where the trace passes through zero.
     curvature = np.sqrt(new["curvature_square"])
@@ -96,15 +103,19 @@ def _noise_bound(tuning: Tuning, measured: Measurement, limits: Limits) -> Array
     thermal = modes / limits.kappa
 
     # A step that fits its own batch by more than batches differ mostly fits their noise.
-    fall = _FALL_PER_MODE * modes * swing / noisiness + thermal
+    decay = np.sqrt(1 + tuning["held"] / _STEPS_BEFORE_DECAY)
+    fall = _FALL_PER_MODE * modes * swing / (noisiness * decay) + thermal
 
     # A move's random part raises the loss by time step² · slope² · curvature / (2 modes). In high
     # dimension nothing undoes this heat, so it is rationed by what the run has gained.
     gain = np.maximum(tuning["peak"] - tuning["level"], 0) / swing
     setback = np.maximum(tuning["level"] - tuning["trough"], 0) / swing
     credit = np.maximum(_CREDIT / (1 + (setback / _SETBACK) ** 2), _LEAST_CREDIT)
-    ration = swing * (credit + _REINVESTED * gain * np.minimum(gain, _SURE_GAIN))
-    heat = ration / ((tuning["judged"] + _RATION_STEPS) * noisiness**2) + thermal
+    earned = _REINVESTED * gain * np.minimum(gain, _SURE_GAIN)
+    steps = tuning["judged"]
+    spent = steps if limits.flat else np.maximum(_CURVED_USE * steps, tuning["held"])
+    ration = credit / (spent + _RATION_STEPS) + earned / (steps + _RATION_STEPS)
+    heat = swing * ration / noisiness**2 + thermal
     curvature = np.maximum(np.abs(tuning["curvature"]), np.sqrt(tuning["curvature_square"]) / 2)
     return np.fmin(fall / square_slope, np.sqrt(2 * modes * heat / (square_slope * curvature)))
 
