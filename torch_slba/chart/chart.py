@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_slba.arrays import Array, Mask
 from torch_slba.chart.blocks import BLOCK_ENTRIES, Block
-from torch_slba.chart.layout import Layout, to_floats
+from torch_slba.chart.layout import Layout, collect
 
 #: Gives the points of a block. It is asked again where keeping the answer would cost memory.
 Points = Callable[[Block], Tensor]
@@ -46,9 +46,11 @@ class Chart:
     def resolution(self, scales: Mapping[int, float]) -> Array:
         """For each chain, the RMS spacing of the parameters' floats, in each group's scale."""
         blocks = self.layout.blocks
-        norms = to_floats(
-            [torch.linalg.vector_norm(self.centre(b).flatten(1), dim=1) for b in blocks]
-        )
+        norms = collect(
+            blocks,
+            lambda block: torch.linalg.vector_norm(self.centre(block).flatten(1), dim=1),
+            self.layout.chains,
+        ).tolist()
         weights = np.array([block.rounding / scales[block.group] for block in blocks])
         squares = weights**2 @ np.square(norms) * self.layout.chains / self.layout.entries
         return np.sqrt(np.where(squares < np.inf, squares, 0))
@@ -98,17 +100,18 @@ class Chart:
                 stacks[piece.member.parameter][slice(None), *piece.index] = part
         return [stack.to(parameter.dtype) for parameter, stack in stacks.items()]
 
-    def move_to(self, points: Points, moving: Mask) -> list[Tensor]:
+    def move_to(self, points: Points, moving: Mask) -> Tensor:
         """Put the step's end in the parameters, and return each block's distance from the centre.
 
         ``restore`` can still undo this, until ``update_masters`` is called.
         """
-        distances = []
-        for block in self.layout.blocks:
+
+        def move(block: Block) -> Tensor:
             end = self._end(block, points, moving)
             self._write(block, end)
-            distances.append(torch.linalg.vector_norm(end - self.centre(block)))
-        return distances
+            return torch.linalg.vector_norm(end - self.centre(block))
+
+        return collect(self.layout.blocks, move)
 
     def update_masters(self, points: Points, moving: Mask) -> None:
         """Move the master copies as ``move_to`` moved the parameters."""

@@ -1,6 +1,6 @@
 """Which parameters a step moves, in which blocks, and whether they lie on their manifolds."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -35,16 +35,15 @@ class Layout:
             sizes[block.group] += block.span.size
         return sizes
 
-    def constraint_errors(self, sources: Mapping[Tensor, Tensor]) -> list[Tensor]:
-        """The constraint error of each curved block, still on its device."""
-        return [
-            block.geometry.constraint_error(block.gather(sources).to(block.dtype))
-            for block in self.curved
-        ]
+    def constraint_errors(self, sources: Mapping[Tensor, Tensor]) -> list[float]:
+        """The constraint error of each curved block."""
+        return collect(
+            self.curved, lambda b: b.geometry.constraint_error(b.gather(sources).to(b.dtype))
+        ).tolist()
 
     def check_on_manifold(self, sources: Mapping[Tensor, Tensor]) -> set[Block]:
         """Refuse points off their manifold; return the blocks that are off by rounding alone."""
-        errors = to_floats(self.constraint_errors(sources))
+        errors = self.constraint_errors(sources)
         inexact = set()
         for block, error in zip(self.curved, errors, strict=True):
             if not error <= _tolerance(block):
@@ -54,11 +53,20 @@ class Layout:
         return inexact
 
 
-def to_floats(tensors: Sequence[Tensor]) -> list:
-    """Read tensors of one shape with a single synchronisation."""
-    if len(tensors) <= 1:
-        return [tensor.tolist() for tensor in tensors]
-    return torch.stack([tensor.to(tensors[0].device) for tensor in tensors]).tolist()
+def collect(blocks: Sequence[Block], figure: Callable[[Block], Tensor], *shape: int) -> Tensor:
+    """Each block's figure, in one tensor that a single synchronisation can read.
+
+    A list of small tensors would pin the freed temporaries between them in the host's heap, which
+    costs as much as another copy of the parameters.
+    """
+    if not blocks:
+        return torch.empty(0, *shape)
+    double = any(block.span.dtype == torch.float64 for block in blocks)
+    dtype = torch.float64 if double else torch.float32
+    figures = torch.empty(len(blocks), *shape, dtype=dtype, device=blocks[0].span.device)
+    for index, block in enumerate(blocks):
+        figures[index] = figure(block)
+    return figures
 
 
 def _tolerance(block: Block) -> float:

@@ -13,7 +13,7 @@ from torch.optim.optimizer import ParamsT
 
 from torch_slba.arrays import Array
 from torch_slba.chart.chart import Chart
-from torch_slba.chart.layout import Layout, to_floats
+from torch_slba.chart.layout import Layout
 from torch_slba.evaluation.evaluator import Evaluator
 from torch_slba.evaluation.interrupts import deferring_interrupt
 from torch_slba.evaluation.losses import Closure, refusing_backward, require_closure
@@ -96,7 +96,7 @@ class LieBracketOptimizer(torch.optim.Optimizer):
             m.parameter: self.state[m.parameter].get("master", m.parameter.detach())
             for m in layout.members
         }
-        errors = to_floats(layout.constraint_errors(weights))
+        errors = layout.constraint_errors(weights)
         return summarize(self._run, self._last, self.chains, max(errors, default=0.0))
 
     def state_dict(self) -> dict[str, Any]:

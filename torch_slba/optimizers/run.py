@@ -1,14 +1,13 @@
 """What an optimizer remembers. A step builds a new record, so a failed one changes nothing."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from torch import Tensor
 
 from torch_slba.arrays import Array
 from torch_slba.chart.chart import Points
-from torch_slba.chart.layout import to_floats
 from torch_slba.report import Report
 
 
@@ -42,16 +41,17 @@ class Proposal:
 
 @dataclass(frozen=True)
 class LastStep:
-    """The raw figures of a report. The distances stay on their devices until one is asked for."""
+    """The raw figures of a report. The distances stay on their device until one is asked for."""
 
     losses: Array
     lr: tuple[float, ...]
     kappa: tuple[float, ...]
-    distances: list[Tensor] = field(default_factory=list)
+    distances: Tensor | None = None
     entries: int = 1
 
 
 def summarize(run: Run, last: LastStep, chains: int | None, constraint_error: float) -> Report:
+    distances = [] if last.distances is None else last.distances.tolist()
     return Report(
         steps=run.steps,
         evaluations=run.evaluations,
@@ -64,7 +64,7 @@ def summarize(run: Run, last: LastStep, chains: int | None, constraint_error: fl
         slope=_finite_mean(run.tuning["slope"]),
         curvature=abs(_finite_mean(run.tuning["curvature"])),
         time_step=_finite_mean(run.tuning["time_step"]),
-        move=math.hypot(*to_floats(last.distances)) / math.sqrt(last.entries),
+        move=math.hypot(*distances) / math.sqrt(last.entries),
         constraint_error=constraint_error,
     )
 
