@@ -80,7 +80,8 @@ def test_each_orthogonal_matrix_of_a_product_has_its_own_components():
         pair, single = manifold.unpack_tensor(point)
         return pair[0].det() - pair[1].det() + single.trace()
 
-    result = minimize(loss, geoopt.ManifoldTensor(start, manifold=manifold), 3000, seed=0)
+    start = geoopt.ManifoldTensor(start, manifold=manifold)
+    result = minimize(loss, start, seed=0, target=-5 + 1e-5)
     assert result.fun == pytest.approx(-1 - 1 - 3, abs=1e-5)
 
 

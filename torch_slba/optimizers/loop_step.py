@@ -59,7 +59,7 @@ class LoopStep:
         kappa = min(rule.kappa for rule in self._rules.values())
         layout = self._chart.layout
         flat = len(layout.curved) < len(layout.blocks)
-        limits = tuner.Limits(self._lr, schedule, kappa, sampling, flat)
+        limits = tuner.Limits(self._lr, schedule, kappa, sampling, flat, self._dither.sweep_length)
         tuning = tuner.update(self._run.tuning, measured, limits)
         time_step = tuning["time_step"]
         descent = integrate_loop(self._loop, measured.probes, self._radius, time_step)

@@ -22,6 +22,10 @@ NAMES = (
 
 _MEMORY = 0.9
 _NOISE_MEMORY = 0.8
+# Noise that is not measured again is forgotten at this rate.
+_NOISE_DECAY = 0.99
+# Rounding inside the loss shows at the first, tiny radii. Later, its signs have other causes.
+_EARLY_STEPS = 10
 _RECURRENCE_MEMORY = 0.95
 # The grain is the finest gap between losses of late; this forgets older ones.
 _GRAIN_GROWTH = 1.02
@@ -72,7 +76,8 @@ class Measurement(NamedTuple):
 def average(old: Tuning, measured: Measurement) -> Tuning:
     """The running averages, with this measurement in them."""
     # Noise weighs more at a smaller radius, so what was measured there is forgotten sooner.
-    weight = _MEMORY * old["weight"] * np.minimum(1, (old["radius"] / measured.radius) ** 2) + 1
+    power = np.where(old["noise"] > 0, 8, 2)
+    weight = _MEMORY * old["weight"] * np.minimum(1, old["radius"] / measured.radius) ** power + 1
 
     def blend(mean: Array, value: Array) -> Array:
         return mean + (value - mean) / weight
@@ -82,6 +87,13 @@ def average(old: Tuning, measured: Measurement) -> Tuning:
         gap = np.abs(measured.repeat - measured.centre)
         blended = np.where(noise > 0, gap + _NOISE_MEMORY * (noise - gap), gap)
         noise = np.where(np.isfinite(gap), blended, noise)
+    else:
+        noise = _NOISE_DECAY * noise
+    # A shorter radius that finds a far steeper slope, about a centre that stands out, has met
+    # rounding inside the loss, as under autocast.
+    rough = (measured.radius < old["radius"]) & (measured.slope > 2 * old["slope"])
+    rough &= (np.abs(measured.rise) > measured.spread / 2) & (old["judged"] < _EARLY_STEPS)
+    noise = np.where(rough & (measured.modes > 2), np.maximum(noise, 4 * measured.spread), noise)
     # Probes can tie by symmetry, but only a stepped loss gives the last centre's value again.
     recurs = (measured.probes == old["last_loss"]).any(axis=0) & (old["weight"] > 0)
     finest = np.where(measured.gaps > 0, measured.gaps, np.inf).min(axis=0)

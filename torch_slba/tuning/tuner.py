@@ -23,12 +23,14 @@ _CREDIT, _LEAST_CREDIT, _SETBACK = 1.0, 0.05, 0.25
 # A gain smaller than this may be luck, and counts for less.
 _SURE_GAIN = 4.0
 _REINVESTED = 3.0
+_SHARE_OF_LEAD = 0.3
 # The ration is spread over the steps so far and this many more, so steps shorten as 1/√steps.
 _RATION_STEPS = 50
 # On manifolds lr is a tight cap of its own, so a scheduled step uses up only this much credit.
 _CURVED_USE = 0.1
 # While no schedule lowers lr, a step's fit falls as 1/√steps from about this many steps on.
 _STEPS_BEFORE_DECAY = 100
+_SHORT_SWEEP = 4
 # Near the Gibbs law, the step is this share of the usual one; its bias is of the same order.
 _SAMPLING_STEP = 0.1
 # Thermal noise may exceed lr, but on a plateau something must bound it. In units of lr.
@@ -46,6 +48,8 @@ class Limits(NamedTuple):
     sampling: bool
     #: Whether any weight is in flat space, which has no natural length.
     flat: bool
+    #: The steps that it takes to measure every direction.
+    sweep_length: int
 
 
 def start(chains: int) -> Tuning:
@@ -104,7 +108,13 @@ def _noise_bound(tuning: Tuning, measured: Measurement, limits: Limits) -> Array
 
     # A step that fits its own batch by more than batches differ mostly fits their noise.
     decay = np.sqrt(1 + tuning["held"] / _STEPS_BEFORE_DECAY)
-    fall = _FALL_PER_MODE * modes * swing / (noisiness * decay) + thermal
+    # With few directions, the next steps soon undo what one batch got wrong.
+    leeway = max(1.0, (_SHORT_SWEEP / limits.sweep_length) ** 2)
+    fall = _FALL_PER_MODE * modes * leeway * swing / (noisiness * decay) + thermal
+    # Noise in each evaluation swings the loss too, yet says nothing against a batch. Nor need it
+    # hold back a loss that is far below its running level.
+    lead = np.maximum(tuning["level"] - _SURE_GAIN * swing, 0)
+    fall = fall + np.where(tuning["noise"] > 0, tuning["noise"] + _SHARE_OF_LEAD * lead, 0)
 
     # A move's random part raises the loss by time step² · slope² · curvature / (2 modes). In high
     # dimension nothing undoes this heat, so it is rationed by what the run has gained.
