@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torch_slba.geometry.base import Geometry
+from torch_slba.geometry.elimination import invert_without_pivoting, suits_elimination
 from torch_slba.geometry.tensors import (
     divide_right,
     identity,
@@ -101,6 +102,8 @@ class StiefelGeometry(Geometry):
 
     def _cayley(self, point: Tensor, spin: Tensor, tilt: Tensor | None) -> Tensor:
         system = torch.add(identity(point.shape[-1], point.dtype, point.device), spin, alpha=-0.5)
+        if tilt is None and suits_elimination(system):
+            return torch.lerp(point, point @ invert_without_pivoting(system), 2.0)
         if tilt is None:
             return torch.lerp(point, divide_right(point, system), 2.0)
         system = torch.add(system, tilt.mH @ tilt, alpha=0.25)
