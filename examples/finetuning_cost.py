@@ -7,6 +7,7 @@ Each figure comes from a fresh process, on the CPU. Run it on an otherwise idle 
 
 import argparse
 import multiprocessing
+import os
 import re
 import resource
 import statistics
@@ -15,6 +16,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from unittest import mock
 
 ATTENTION = r".*\.attn\.(c_attn|c_proj)"
 # The layers of the text example, and the most that one would rotate.
@@ -26,6 +28,8 @@ OVERHEAD_TARGETS = {
 INFERENCE = "Inference"
 ZEROTH_ORDER = "AdaptiveSLBA, rotations on every attention layer"
 BACKPROPAGATION = "Backpropagation to the attention weights, SGD"
+# glibc keeps a varying share of freed tensors, hundreds of MiB here. This makes it return them all.
+RETURN_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": "131072"}
 
 
 def load(name: str, batch_size: int, length: int):
@@ -43,18 +47,19 @@ def load(name: str, batch_size: int, length: int):
     return model, lambda: model(tokens).last_hidden_state[..., 0].square().mean()
 
 
-def peak_memory(method: str, options: argparse.Namespace) -> float:
-    """The peak resident memory of the whole process, in MiB."""
+def peak_memory(method: str, steps: int, options: argparse.Namespace) -> tuple[float, int]:
+    """The peak resident memory of the whole process in MiB, and the forward passes made."""
     import torch
 
     model, loss = load(options.memory_model, options.memory_batch, options.memory_length)
+    passes = steps
     if method == ZEROTH_ORDER:
-        from torch_slba import AdaptiveSLBA
-        from torch_slba.rotations import add_rotations
+        from torch_slba import AdaptiveSLBA, add_rotations
 
         optimizer = AdaptiveSLBA(add_rotations(model, ATTENTION))
-        for _ in range(options.memory_steps):
+        for _ in range(steps):
             optimizer.step(loss)
+        passes = optimizer.evaluations
     elif method == BACKPROPAGATION:
         weights = [
             module.weight.requires_grad_()
@@ -62,17 +67,16 @@ def peak_memory(method: str, options: argparse.Namespace) -> float:
             if re.fullmatch(ATTENTION, name)
         ]
         optimizer = torch.optim.SGD(weights, lr=1e-5)
-        for _ in range(options.memory_steps):
+        for _ in range(steps):
             optimizer.zero_grad()
             loss().backward()
             optimizer.step()
     else:
         with torch.no_grad():
-            # The allocator's peak takes a few passes to settle, and one step makes about ten.
-            for _ in range(3 * options.memory_steps):
+            for _ in range(steps):
                 loss()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (2**20 if sys.platform == "darwin" else 2**10)
+    return peak / (2**20 if sys.platform == "darwin" else 2**10), passes
 
 
 def step_times(targets: str | list[str], options: argparse.Namespace) -> list[float]:
@@ -111,14 +115,31 @@ def in_fresh_process(function: Callable, *arguments):
         return pool.submit(function, *arguments).result()
 
 
+def compare_peaks(options: argparse.Namespace) -> dict[str, float]:
+    """One process for each method."""
+    ours, passes = in_fresh_process(peak_memory, ZEROTH_ORDER, options.memory_steps, options)
+    # The allocator's peak creeps up from pass to pass, so inference makes just as many.
+    inference, _ = in_fresh_process(peak_memory, INFERENCE, passes, options)
+    backward, _ = in_fresh_process(peak_memory, BACKPROPAGATION, options.memory_steps, options)
+    return {INFERENCE: inference, ZEROTH_ORDER: ours, BACKPROPAGATION: backward}
+
+
 def print_memory(options: argparse.Namespace) -> None:
     print(f"{options.memory_model}, batch {options.memory_batch} × {options.memory_length}\n")
-    print("| Method | Peak memory (MiB) | Against inference |\n|---|---|---|")
-    peaks = {}
-    for method in (INFERENCE, ZEROTH_ORDER, BACKPROPAGATION):
-        peak = peaks[method] = in_fresh_process(peak_memory, method, options)
-        print(f"| {method} | {peak:,.0f} | {peak / peaks[INFERENCE]:.2f}× |", flush=True)
-    print()
+    runs = [compare_peaks(options) for _ in range(options.memory_repeats)]
+    medians = {method: statistics.median(run[method] for run in runs) for method in runs[0]}
+    with mock.patch.dict(os.environ, RETURN_FREED_MEMORY):
+        in_use = compare_peaks(options)
+    print("| Method | Peak (MiB) | Against inference | Peak in use (MiB) | Against inference |")
+    print("|---|---|---|---|---|")
+    for method, median in medians.items():
+        peaks = [run[method] for run in runs]
+        print(
+            f"| {method} | {median:,.0f} ({min(peaks):,.0f} to {max(peaks):,.0f}) "
+            f"| {median / medians[INFERENCE]:.2f}× "
+            f"| {in_use[method]:,.0f} | {in_use[method] / in_use[INFERENCE]:.2f}× |"
+        )
+    print(flush=True)
 
 
 def print_time(options: argparse.Namespace) -> None:
@@ -141,6 +162,7 @@ def main() -> None:
     add("--memory-batch", type=int, default=8)
     add("--memory-length", type=int, default=256)
     add("--memory-steps", type=int, default=1)
+    add("--memory-repeats", type=int, default=5, help="processes for each method")
     add("--time-model", default="sentence-transformers/all-MiniLM-L6-v2", help="a 6-layer BERT")
     add("--time-batch", type=int, default=16)
     add("--time-length", type=int, default=16)

@@ -231,7 +231,8 @@ def test_the_cost_benchmark_prints_a_row_for_each_method(folders, monkeypatch, c
     monkeypatch.setattr(finetuning_cost, "OVERHEAD_TARGETS", {"values": ["value"]})
     options = argparse.Namespace(
         memory_model=folders / "causal", memory_batch=1, memory_length=4, memory_steps=1,
-        time_model=folders / "encoder", time_batch=1, time_length=4, time_steps=1,
+        memory_repeats=2, time_model=folders / "encoder", time_batch=1, time_length=4,
+        time_steps=1,
     )  # fmt: skip
     finetuning_cost.print_memory(options)
     finetuning_cost.print_time(options)
@@ -239,3 +240,19 @@ def test_the_cost_benchmark_prints_a_row_for_each_method(folders, monkeypatch, c
     assert [row.split()[1] for row in rows] == [
         "Inference", "AdaptiveSLBA,", "Backpropagation", "values",
     ]  # fmt: skip
+
+
+def test_the_cost_benchmark_gives_inference_as_many_passes_as_the_optimizer(folders, monkeypatch):
+    passes = {}
+
+    def record(call, method, *given):
+        peak, passes[method] = call(method, *given)
+        return peak, passes[method]
+
+    monkeypatch.setattr(finetuning_cost, "in_fresh_process", record)
+    finetuning_cost.compare_peaks(
+        argparse.Namespace(
+            memory_model=folders / "causal", memory_batch=1, memory_length=4, memory_steps=2
+        )
+    )
+    assert passes[finetuning_cost.INFERENCE] == passes[finetuning_cost.ZEROTH_ORDER] == 19
