@@ -57,7 +57,7 @@ class LieBracketOptimizer(torch.optim.Optimizer):
         if seed is None:
             seed = int(torch.randint(2**62, (), device="cpu"))
         self._run = Run(seed, tuning(self.chains or 1))
-        self._last = LastStep(np.full(self.chains or 1, np.nan), *self._read_schedule())
+        self._forget_last_step()
 
     @property
     def evaluations(self) -> int:
@@ -125,7 +125,7 @@ class LieBracketOptimizer(torch.optim.Optimizer):
 
         def adopt(_: torch.optim.Optimizer) -> None:
             self._run, masters = unpacked
-            self._last = LastStep(np.full(self.chains or 1, np.nan), *self._read_schedule())
+            self._forget_last_step()
             self.state.update({p: {"master": master} for p, master in masters.items()})
             for parameter in self._all_parameters():
                 self._describe(parameter)
@@ -268,6 +268,9 @@ class LieBracketOptimizer(torch.optim.Optimizer):
         shared = {name: getattr(self, name) for name in self._SHARED_SETTINGS}
         ours = next(c for c in type(self).__mro__ if LieBracketOptimizer in c.__bases__)
         return {"optimizer": ours.__name__, **shared}
+
+    def _forget_last_step(self) -> None:
+        self._last = LastStep(np.full(self.chains or 1, np.nan), *self._read_schedule())
 
     def _forget_caches(self) -> None:
         self._health = Health()

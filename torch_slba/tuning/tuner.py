@@ -100,24 +100,36 @@ def _move_bound(measured: Measurement, limits: Limits) -> Array:
 
 def _noise_bound(tuning: Tuning, measured: Measurement, limits: Limits) -> Array:
     """Two bounds for a loss that swings. Both lift as its noisiness goes to zero."""
-    modes, swing = measured.modes, tuning["swing"]
+    modes = measured.modes
     noisiness = np.minimum(tuning["noisiness"], 1)
     square_slope = np.maximum(tuning["slope"], measured.slope / 2) ** 2
+    curvature = np.maximum(np.abs(tuning["curvature"]), np.sqrt(tuning["curvature_square"]) / 2)
     # Thermal noise makes the loss swing too, and is no reason to slow down.
     thermal = modes / limits.kappa
+    fall = _allowed_fall(tuning, noisiness, modes, limits) + thermal
+    heat = _allowed_heat(tuning, noisiness, limits) + thermal
+    return np.fmin(fall / square_slope, np.sqrt(2 * modes * heat / (square_slope * curvature)))
 
-    # A step that fits its own batch by more than batches differ mostly fits their noise.
+
+def _allowed_fall(tuning: Tuning, noisiness: Array, modes: int, limits: Limits) -> Array:
+    """A step that fits its own batch by more than batches differ mostly fits their noise."""
+    swing = tuning["swing"]
     decay = np.sqrt(1 + tuning["held"] / _STEPS_BEFORE_DECAY)
     # With few directions, the next steps soon undo what one batch got wrong.
     leeway = max(1.0, (_SHORT_SWEEP / limits.sweep_length) ** 2)
-    fall = _FALL_PER_MODE * modes * leeway * swing / (noisiness * decay) + thermal
+    fall = _FALL_PER_MODE * modes * leeway * swing / (noisiness * decay)
     # Noise in each evaluation swings the loss too, yet says nothing against a batch. Nor need it
     # hold back a loss that is far below its running level.
     lead = np.maximum(tuning["level"] - _SURE_GAIN * swing, 0)
-    fall = fall + np.where(tuning["noise"] > 0, tuning["noise"] + _SHARE_OF_LEAD * lead, 0)
+    return fall + np.where(tuning["noise"] > 0, tuning["noise"] + _SHARE_OF_LEAD * lead, 0)
 
-    # A move's random part raises the loss by time step² · slope² · curvature / (2 modes). In high
-    # dimension nothing undoes this heat, so it is rationed by what the run has gained.
+
+def _allowed_heat(tuning: Tuning, noisiness: Array, limits: Limits) -> Array:
+    """A move's random part raises the loss by time step² · slope² · curvature / (2 modes).
+
+    In high dimension nothing undoes this heat, so it is rationed by what the run has gained.
+    """
+    swing = tuning["swing"]
     gain = np.maximum(tuning["peak"] - tuning["level"], 0) / swing
     setback = np.maximum(tuning["level"] - tuning["trough"], 0) / swing
     credit = np.maximum(_CREDIT / (1 + (setback / _SETBACK) ** 2), _LEAST_CREDIT)
@@ -125,9 +137,7 @@ def _noise_bound(tuning: Tuning, measured: Measurement, limits: Limits) -> Array
     steps = tuning["judged"]
     spent = steps if limits.flat else np.maximum(_CURVED_USE * steps, tuning["held"])
     ration = credit / (spent + _RATION_STEPS) + earned / (steps + _RATION_STEPS)
-    heat = swing * ration / noisiness**2 + thermal
-    curvature = np.maximum(np.abs(tuning["curvature"]), np.sqrt(tuning["curvature_square"]) / 2)
-    return np.fmin(fall / square_slope, np.sqrt(2 * modes * heat / (square_slope * curvature)))
+    return swing * ration / noisiness**2
 
 
 def _thermal_bound(limits: Limits) -> float:
