@@ -274,3 +274,12 @@ def test_command_runs_resumes_and_repeats_one_method(tmp_path, capsys):
     with pytest.raises(SystemExit, match="Nothing to run"):
         cli.main(["--problems", "sst2", "--sst2", str(tmp_path), "--output", str(tmp_path)])
     assert "Skipping sst2" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("quick", [False, True])
+def test_no_method_has_the_machine_to_itself_unless_its_rivals_do(quick):
+    studies = all_studies(quick)
+    alone = {study.first.suite for study in studies if study.alone}
+    shared = {study.first.suite for study in studies if not study.alone}
+    assert "smooth" in alone
+    assert not alone & shared

@@ -45,12 +45,13 @@ FIRST_RATES = {
 def smooth(quick: bool) -> Iterator[Study]:
     for name, build in (SMOOTH | {"correlation": correlation}).items():
         run = partial(Run, "smooth", name)
-        study = partial(Study, seeds=5, measure=partial(measure_exact, build))
-        yield study(run("adaptive", SMOOTH_BUDGET), alone=True)
+        # A second job slows a run, so a fair ratio of times needs every method to run alone.
+        study = partial(Study, seeds=5, measure=partial(measure_exact, build), alone=True)
+        yield study(run("adaptive", SMOOTH_BUDGET))
         yield study(run("minimize", SEARCH_BUDGET))
         for method in ("spsa", "mezo"):
             yield study(run(method, SMOOTH_BUDGET, rate=FIRST_RATES[name][method]), search=True)
-        yield study(run("cma", SMOOTH_BUDGET), alone=name in ("subspace", "correlation"))
+        yield study(run("cma", SMOOTH_BUDGET))
         yield study(run("lbfgs", SMOOTH_BUDGET))
         # pymanopt's solvers cannot run on a Stiefel manifold.
         for method in ("nelder_mead", "particle_swarm") if name != "brockett" else ():

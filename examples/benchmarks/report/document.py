@@ -11,9 +11,8 @@ from .tables import SECTIONS, cost_table, rate_table
 METHOD = (
     "A figure is the median over seeds, with the range in brackets. Every call of the loss is "
     "counted. This package runs on its defaults. Each run has a process and a thread of its own. "
-    "`scaling`, AdaptiveSLBA in `smooth`, and CMA-ES from 250 dimensions up have the machine to "
-    "themselves; other runs may share it. Extra memory is the peak of resident memory above its "
-    "level once the problem is built."
+    "Runs go one at a time, unless `--jobs` is given; those of `smooth` and `scaling` always do. "
+    "Extra memory is the peak of resident memory above its level once the problem is built."
 )
 RATES = (
     "Each search uses seed 0 and is not charged to the peer. It halves and doubles the rate until "
