@@ -9,20 +9,15 @@ from torch import Tensor
 
 from torch_slba.arrays import Array
 from torch_slba.evaluation.losses import Closure, call_closure
-from torch_slba.evaluation.precision import Precision
 from torch_slba.evaluation.ranks import Ranks
-from torch_slba.evaluation.replay import Snapshot
+from torch_slba.evaluation.replay import Replay
 
 #: Given the indices of the wanted probes, yields while each is in the parameters.
 Visits = Callable[[Container[int]], Iterator[None]]
 
 
-class Evaluator:
-    """Measures the loss at whatever the parameters hold, alike each time and on each rank.
-
-    As a context manager, it leaves the random state and the buffers as the first evaluation left
-    them, or, after an exception, as they were.
-    """
+class Evaluator(Replay):
+    """Measures the loss at whatever the parameters hold, alike each time and on each rank."""
 
     def __init__(
         self,
@@ -32,34 +27,19 @@ class Evaluator:
         buffers: Sequence[Tensor],
         ranks: Ranks | None,
     ) -> None:
-        self.calls = 0
+        super().__init__(devices, buffers)
         #: Whether ranks that share the probes saw different losses at one point.
         self.ranks_disagree = False
         self._closure = closure
         self._chains = chains
-        self._devices = devices
-        self._buffers = buffers
         self._ranks = ranks
-        self._precision = Precision(devices)
-        self._before = self._after = Snapshot(devices, buffers)
         self._loss_dtype = torch.float64
         self._loss_device = torch.device("cpu")
-
-    def __enter__(self) -> "Evaluator":
-        self._precision.use_full()
-        return self
-
-    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
-        self._precision.use_users()
-        (self._before if error_type else self._after).restore()
 
     def measure_centre(self) -> Array:
         """The step's first measurement, shaped (chains,), and the only one with lasting effects."""
         losses = self.measure()
-        if not np.isfinite(losses).any():
-            # A bad batch must not spoil running statistics either.
-            self._before.restore_buffers()
-        self._after = Snapshot(self._devices, self._buffers)
+        self.keep_effects(bool(np.isfinite(losses).any()))
         return losses
 
     def measure(self) -> Array:
@@ -104,13 +84,8 @@ class Evaluator:
         return losses if self._ranks is None else self._ranks.exchange(losses, failure)
 
     def _call(self) -> float | list[float]:
-        if self.calls:
-            self._before.restore()
-        self._precision.use_users()
-        loss = call_closure(self._closure, self._chains)
-        self._precision.use_full()
-        if not self.calls:
+        loss = self.call(lambda: call_closure(self._closure, self._chains))
+        if self.calls == 1:
             self._loss_dtype = loss.dtype if loss.is_floating_point() else torch.float64
             self._loss_device = loss.device
-        self.calls += 1
         return loss.item() if self._chains is None else loss.flatten().tolist()

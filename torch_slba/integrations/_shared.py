@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_slba import SLBA, AdaptiveSLBA
 
@@ -33,16 +33,6 @@ def unwrap_optimizer(optimizer: Any, user: str) -> SLBA | AdaptiveSLBA:
             f"{type(optimizer).__name__}."
         )
     return optimizer
-
-
-def persistent_buffers(model: nn.Module) -> list[Tensor]:
-    """Buffers that hold state, such as running statistics; not masks and caches."""
-    return [
-        buffer
-        for module in model.modules()
-        for name, buffer in module.named_buffers(recurse=False)
-        if name not in module._non_persistent_buffers_set
-    ]
 
 
 def shares_of(

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_slba.evaluation.replay import persistent_buffers
 from torch_slba.integrations._shared import (
     needing_extra,
-    persistent_buffers,
     shares_of,
     unwrap_optimizer,
     weighted_sum,

@@ -17,7 +17,7 @@ from torch_slba.chart.layout import Layout
 from torch_slba.dither.fourier import FourierDither
 from torch_slba.evaluation.evaluator import Evaluator
 from torch_slba.optimizers import settings
-from torch_slba.optimizers.base import LieBracketOptimizer
+from torch_slba.optimizers.chart_optimizer import ChartOptimizer
 from torch_slba.optimizers.loop_step import GroupRule, LoopStep
 from torch_slba.optimizers.run import Proposal, Run
 from torch_slba.tuning import tuner
@@ -26,7 +26,7 @@ from torch_slba.tuning import tuner
 _NOISE_PERIOD = 4
 
 
-class AdaptiveSLBA(LieBracketOptimizer):
+class AdaptiveSLBA(ChartOptimizer):
     """The SLBA equation with a dither of many modes, and its step sizes set by what it measures.
 
     Scaling or shifting the loss changes nothing. The tuning is outside the paper's guarantee.
@@ -47,6 +47,7 @@ class AdaptiveSLBA(LieBracketOptimizer):
     Groups may have their own ``lr`` and ``kappa``.
     """
 
+    _SAVED_AS = "AdaptiveSLBA"
     _SHARED_SETTINGS = ("chains", "probes")
 
     def __init__(

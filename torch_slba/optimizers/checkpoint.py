@@ -4,22 +4,23 @@ It keeps to torch's two keys, which is all that some checkpointing tools carry o
 record travels in the first parameter group, under "run".
 """
 
-from dataclasses import fields, replace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torch_slba.chart.blocks import working_dtype
-from torch_slba.optimizers.run import Run
+#: Each parameter's state.
+Entries = dict[Tensor, dict[str, Any]]
 
-FORMAT_VERSION = 1
 #: Functions belong to the program, so the optimizer that loads a state keeps its own.
 UNSAVED_KEYS = ("frame", "drift")
 
 
-def pack(state_dict: dict[str, Any], run: Run, settings: dict[str, Any]) -> None:
+def pack(
+    state_dict: dict[str, Any], version: int, settings: dict[str, Any], record: dict[str, Any]
+) -> None:
     """Add the run to torch's own packing, and cut its ties to the live optimizer."""
     state_dict["state"] = {
         index: {
@@ -33,41 +34,43 @@ def pack(state_dict: dict[str, Any], run: Run, settings: dict[str, Any]) -> None
             group.pop(key, None)
         # A schedule computed with NumPy leaves scalars that `weights_only` refuses.
         group.update({k: v.item() for k, v in group.items() if isinstance(v, np.generic)})
-    record = {field.name: getattr(run, field.name) for field in fields(run)}
-    record["tuning"] = {name: values.tolist() for name, values in run.tuning.items()}
     state_dict["param_groups"][0]["run"] = {
-        "format_version": FORMAT_VERSION,
+        "format_version": version,
         "settings": settings,
         **record,
     }
 
 
 def unpack(
-    state_dict: dict[str, Any], groups: list[dict[str, Any]], run: Run, settings: dict[str, Any]
-) -> tuple[Run, list[dict[str, Any]], dict[Tensor, Tensor]]:
-    """The saved run, groups and master copies. It raises if they do not fit the live ones."""
-    try:
-        saved_groups = [dict(group) for group in state_dict["param_groups"]]
-        record = saved_groups[0].pop("run")
-        _check_format(record, settings)
-        tuning = {name: np.array(record["tuning"][name], dtype=float) for name in run.tuning}
-        saved_run = replace(Run(**{f.name: record[f.name] for f in fields(run)}), tuning=tuning)
-        masters = _read_masters(state_dict["state"], saved_groups, groups)
-    except (KeyError, IndexError, TypeError) as error:
-        raise ValueError(
-            f"This is not the whole state of an {settings['optimizer']} ({error!r}). Load what its "
-            "`state_dict()` returned, or start a new optimizer from the model's weights."
-        ) from error
+    state_dict: dict[str, Any], groups: list[dict[str, Any]], version: int, settings: dict[str, Any]
+) -> tuple[dict[str, Any], list[dict[str, Any]], Entries]:
+    """The saved record, groups and entries. It raises if they do not fit the live ones."""
+    saved_groups = [dict(group) for group in state_dict["param_groups"]]
+    record = saved_groups[0].pop("run")
+    _check_format(record, version, settings)
+    entries = _match_entries(state_dict["state"], saved_groups, groups)
     for saved, group in zip(saved_groups, groups, strict=True):
         saved.update({key: group[key] for key in UNSAVED_KEYS if key in group})
-    return saved_run, saved_groups, masters
+    return record, saved_groups, entries
 
 
-def _check_format(record: dict[str, Any], settings: dict[str, Any]) -> None:
-    if record["format_version"] > FORMAT_VERSION:
+@contextmanager
+def refusing_partial(optimizer: str) -> Iterator[None]:
+    """Explain a saved state in which something is missing."""
+    try:
+        yield
+    except (KeyError, IndexError, TypeError) as error:
+        raise ValueError(
+            f"This is not the whole state of an {optimizer} ({error!r}). Load what its "
+            "`state_dict()` returned, or start a new optimizer from the model's weights."
+        ) from error
+
+
+def _check_format(record: dict[str, Any], version: int, settings: dict[str, Any]) -> None:
+    if record["format_version"] > version:
         raise ValueError(
             f"The state has format version {record['format_version']}, which is newer than "
-            f"version {FORMAT_VERSION} that this torch_slba reads. Upgrade torch_slba."
+            f"version {version} that this torch_slba reads. Upgrade torch_slba."
         )
     for name, value in settings.items():
         if record["settings"][name] != value:
@@ -77,9 +80,9 @@ def _check_format(record: dict[str, Any], settings: dict[str, Any]) -> None:
             )
 
 
-def _read_masters(
+def _match_entries(
     state: dict[Any, dict[str, Any]], saved_groups: list[dict], groups: list[dict]
-) -> dict[Tensor, Tensor]:
+) -> Entries:
     saved_sizes, sizes = ([len(group["params"]) for group in g] for g in (saved_groups, groups))
     cure = "Build the optimizer on the same parameters, in the same groups and order."
     if saved_sizes != sizes:
@@ -87,7 +90,7 @@ def _read_masters(
             f"The state has parameter groups of sizes {saved_sizes}, but here they are {sizes}. "
             + cure
         )
-    masters = {}
+    entries = {}
     for saved, group in zip(saved_groups, groups, strict=True):
         for index, parameter in zip(saved["params"], group["params"], strict=True):
             entry = state.get(index, {})
@@ -98,15 +101,5 @@ def _read_masters(
                     f"Parameter {index} has shape {shape} in the state, but "
                     f"{tuple(parameter.shape)} here. {cure}"
                 )
-            if master is not None and needs_master(parameter):
-                dtype = working_dtype(parameter.dtype)
-                masters[parameter] = master.to(parameter.device, dtype, copy=True)
-    return masters
-
-
-def needs_master(parameter: Tensor) -> bool:
-    """Whether the parameter is too coarse to accumulate small moves."""
-    return parameter.requires_grad and parameter.dtype in _HALF_PRECISION
-
-
-_HALF_PRECISION = (torch.float16, torch.bfloat16, torch.complex32)
+            entries[parameter] = entry
+    return entries

@@ -2,11 +2,14 @@
 
 import warnings
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from torch_slba.arrays import Array
-from torch_slba.optimizers.run import Run
+from torch_slba.optimizers.run import Counters
+
+RunT = TypeVar("RunT", bound=Counters)
 
 _MOST_SKIPS_IN_A_ROW = 50
 # Time enough for the radius to grow across the plateaus of a piecewise-constant loss.
@@ -27,7 +30,7 @@ class Health:
             self._warned.add(message)
 
     @np.errstate(invalid="ignore")
-    def review(self, run: Run, centre: Array, repeat: Array | None, probes: Array) -> Run:
+    def review(self, run: RunT, centre: Array, repeat: Array | None, probes: Array) -> RunT:
         """The run with this step's measurements counted. Raises after a long run of skips."""
         change = np.abs(probes - centre).max(axis=0)
         finite = np.isfinite(change)
@@ -53,7 +56,7 @@ class Health:
                 )
         return run
 
-    def _count_skip(self, run: Run, finite: np.ndarray) -> Run:
+    def _count_skip(self, run: RunT, finite: np.ndarray) -> RunT:
         if finite.all():
             return replace(run, skipped_in_a_row=0)
         in_a_row = 0 if finite.any() else run.skipped_in_a_row + 1

@@ -9,7 +9,9 @@ from torch import Tensor
 from torch_slba.chart.blocks import Member, working_dtype
 from torch_slba.chart.layout import Layout
 from torch_slba.geometry import geometry_for
-from torch_slba.optimizers.checkpoint import needs_master
+from torch_slba.optimizers.checkpoint import Entries
+
+_HALF_PRECISION = (torch.float16, torch.bfloat16, torch.complex32)
 
 
 def layout_of(
@@ -52,6 +54,20 @@ def require_trainable(groups: Sequence[dict[str, Any]]) -> None:
             "No parameter is trainable. As in torch, those with requires_grad=False are left "
             "alone: call `requires_grad_(True)` on the ones to train. No gradient is computed."
         )
+
+
+def needs_master(parameter: Tensor) -> bool:
+    """Whether the parameter is too coarse to accumulate small moves."""
+    return parameter.requires_grad and parameter.dtype in _HALF_PRECISION
+
+
+def read_masters(saved: Entries) -> Entries:
+    """The saved master copies that the parameters still need, as state entries."""
+    return {
+        p: {"master": entry["master"].to(p.device, working_dtype(p.dtype), copy=True)}
+        for p, entry in saved.items()
+        if entry.get("master") is not None and needs_master(p)
+    }
 
 
 def refresh_master(parameter: Tensor, entry: dict[str, Any]) -> None:

@@ -1,7 +1,7 @@
 """What an optimizer remembers. A step builds a new record, so a failed one changes nothing."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from torch import Tensor
@@ -12,12 +12,10 @@ from torch_slba.report import Report
 
 
 @dataclass(frozen=True)
-class Run:
-    """All that the next step depends on, apart from the parameters and their groups."""
+class Counters:
+    """What every optimizer keeps of its run."""
 
     seed: int
-    #: One value for each chain, under each name.
-    tuning: dict[str, Array]
     steps: int = 0
     evaluations: int = 0
     skipped_steps: int = 0
@@ -27,6 +25,14 @@ class Run:
     #: Whether two calls at one point have been compared, and whether they differed.
     checked: bool = False
     noisy: bool = False
+
+
+@dataclass(frozen=True)
+class Run(Counters):
+    """All that the next step depends on, apart from the parameters and their groups."""
+
+    #: One value for each chain, under each name.
+    tuning: dict[str, Array] = field(kw_only=True)
 
 
 @dataclass(frozen=True)

@@ -16,14 +16,14 @@ from torch_slba.dither.mcshane import McShaneDither, McShanePath
 from torch_slba.evaluation.evaluator import Evaluator
 from torch_slba.frames.field import FrameField
 from torch_slba.optimizers import settings
-from torch_slba.optimizers.base import LieBracketOptimizer
+from torch_slba.optimizers.chart_optimizer import ChartOptimizer
 from torch_slba.optimizers.run import Proposal, Run
 from torch_slba.optimizers.system import DitheredSystem, whole_shape
 from torch_slba.solvers.ode import solve_hold, solve_rk4
 from torch_slba.tuning import observation
 
 
-class SLBA(LieBracketOptimizer):
+class SLBA(ChartOptimizer):
     """The stochastic Lie-bracket random ODE of Abdelgalil, Krstic and Poveda.
 
     It samples the Gibbs law, proportional to exp(−2 κ loss), with a bias of order ``lr``.
@@ -47,6 +47,7 @@ class SLBA(LieBracketOptimizer):
     Groups may have their own ``lr``, ``kappa``, ``gain``, ``frame`` and ``drift``.
     """
 
+    _SAVED_AS = "SLBA"
     _SHARED_SETTINGS = ("chains", "solver", "substeps")
 
     def __init__(

@@ -1,0 +1,176 @@
+"""What the optimizers that dither the weights share: the all-or-nothing step on a chart."""
+
+import math
+from collections.abc import Callable, Iterable
+from contextlib import nullcontext
+from dataclasses import fields, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torch_slba.arrays import Array
+from torch_slba.chart.chart import Chart
+from torch_slba.chart.layout import Layout
+from torch_slba.evaluation.evaluator import Evaluator
+from torch_slba.evaluation.interrupts import deferring_interrupt
+from torch_slba.evaluation.losses import Closure, refusing_backward
+from torch_slba.optimizers import checkpoint, parameters, settings
+from torch_slba.optimizers.base import LieBracketOptimizer
+from torch_slba.optimizers.run import LastStep, Proposal, Run, summarize
+from torch_slba.report import Report
+
+
+class ChartOptimizer(LieBracketOptimizer[Run]):
+    """A subclass says where to measure and where the step ends; this class does the rest."""
+
+    _SHARED_SETTINGS: ClassVar[tuple[str, ...]] = ("chains",)
+    _PICKLED = ("_buffers", "_last")
+
+    _layout: Layout | None
+    _signature: list[tuple]
+
+    def __init__(
+        self,
+        params: ParamsT,
+        defaults: dict[str, Any],
+        tuning: Callable[[int], dict[str, Array]],
+        chains: int | None,
+        seed: int | None,
+        buffers: Iterable[Tensor] | None,
+        distributed: str,
+    ) -> None:
+        self.chains = None if chains is None else settings.require_count("chains", chains, 1)
+        self._buffers = settings.require_buffers(buffers)
+
+        def start(seed: int) -> Run:
+            return Run(seed, tuning=tuning(self.chains or 1))
+
+        super().__init__(params, defaults, start, seed, distributed)
+
+    def report(self) -> Report:
+        """The figures of the last step, as TensorBoardMonitor logs them."""
+        layout = self._layout or self._layout_of(range(len(self.param_groups)))
+        weights = {
+            m.parameter: self.state[m.parameter].get("master", m.parameter.detach())
+            for m in layout.members
+        }
+        errors = layout.constraint_errors(weights)
+        return summarize(self._run, self._last, self.chains, max(errors, default=0.0))
+
+    def _propose(
+        self, run: Run, chart: Chart, evaluator: Evaluator, centre: Array, repeat: Array | None
+    ) -> Proposal:
+        """Measure around the centre, whose loss is given, and say where the step ends."""
+        raise NotImplementedError
+
+    def _repeats_centre(self, run: Run) -> bool:
+        """Whether this step measures the centre twice."""
+        return not run.checked
+
+    @torch.compiler.disable(recursive=False)
+    @torch.no_grad()
+    def _step(self, closure: Closure) -> Tensor:
+        lr, kappa = self._read_schedule()
+        layout = self._prepare_layout(lr, kappa)
+        everything = layout.members or self._layout_of(range(len(lr))).members
+        devices = {member.parameter.device for member in everything}
+        ranks = self._join_ranks(everything[0].parameter.device)
+        before = self._run
+        with Evaluator(closure, self.chains, devices, self._buffers, ranks) as evaluator:
+            chart = self._open_chart(layout)
+            try:
+                chart.visit_centre()
+                with nullcontext() if before.checked else refusing_backward(self._all_parameters()):
+                    centre = evaluator.measure_centre()
+                run, proposal = self._measure(before, chart, evaluator, centre)
+                loss = evaluator.as_loss(centre)
+                self._commit(run, chart, centre, proposal)
+            except BaseException:
+                if self._run is before:
+                    chart.restore()
+                raise
+        return loss
+
+    def _measure(
+        self, run: Run, chart: Chart, evaluator: Evaluator, centre: Array
+    ) -> tuple[Run, Proposal | None]:
+        if not chart.layout.blocks:
+            return replace(run, steps=run.steps + 1, evaluations=run.evaluations + 1), None
+        repeat = evaluator.measure() if self._repeats_centre(run) else None
+        proposal = self._propose(run, chart, evaluator, centre, repeat)
+        if evaluator.ranks_disagree:
+            self._health.warn_once(
+                'With distributed="probes" the ranks gave different losses at the same point. Give '
+                'them the same batch and `torch.manual_seed`, or use distributed="data".'
+            )
+        run = replace(
+            run,
+            steps=run.steps + 1,
+            evaluations=run.evaluations + evaluator.calls,
+            tuning=proposal.tuning,
+        )
+        return self._health.review(run, centre, repeat, proposal.losses), proposal
+
+    def _commit(self, run: Run, chart: Chart, centre: Array, proposal: Proposal | None) -> None:
+        last = LastStep(centre, *self._read_schedule())
+        if proposal is None:
+            self._run, self._last = run, last
+            return
+        moving = np.isfinite(centre) & np.isfinite(proposal.losses).all(axis=0)
+        distances = chart.move_to(proposal.end, moving)
+        last = replace(last, distances=distances, entries=chart.layout.entries)
+        with deferring_interrupt() if chart.layout.has_masters else nullcontext():
+            chart.update_masters(proposal.end, moving)
+            self._run, self._last = run, last
+
+    def _prepare_layout(self, lr: tuple[float, ...], kappa: tuple[float, ...]) -> Layout:
+        """The layout of what moves now: a group at lr == 0 is not even probed."""
+        chosen = [number for number, rate in enumerate(lr) if rate > 0]
+        signature = parameters.signature_of(self.param_groups, chosen)
+        if self._layout is None or signature != self._signature:
+            parameters.require_trainable(self.param_groups)
+            self._layout, self._signature = self._layout_of(chosen), signature
+            for parameter in self._all_parameters():
+                self._describe(parameter)
+        for block in self._layout.curved:
+            own_frame = block.pieces[0].member.alone
+            if kappa[block.group] < math.inf and not (block.geometry.samples_gibbs or own_frame):
+                self._health.warn_once(
+                    f"{block.geometry.manifold} has no isotropic noise or second-order retraction "
+                    "here, so a finite kappa explores it but does not give the Gibbs law. Use "
+                    "kappa=math.inf, or supply them with `register_geometry`."
+                )
+        return self._layout
+
+    def _open_chart(self, layout: Layout) -> Chart:
+        entries = ((m.parameter, self.state[m.parameter]) for m in layout.members)
+        return Chart(layout, {p: entry["master"] for p, entry in entries if "master" in entry})
+
+    def _record(self) -> dict[str, Any]:
+        record = {field.name: getattr(self._run, field.name) for field in fields(Run)}
+        return record | {"tuning": {name: row.tolist() for name, row in self._run.tuning.items()}}
+
+    def _read_saved(
+        self, record: dict[str, Any], entries: checkpoint.Entries
+    ) -> tuple[Run, checkpoint.Entries]:
+        tuning = {name: np.array(record["tuning"][name], dtype=float) for name in self._run.tuning}
+        run = Run(**{field.name: record[field.name] for field in fields(Run)} | {"tuning": tuning})
+        return run, parameters.read_masters(entries)
+
+    def _describe(self, parameter: Tensor) -> None:
+        super()._describe(parameter)
+        parameters.refresh_master(parameter, self.state[parameter])
+
+    def _shared_tensors(self) -> list[Tensor]:
+        masters = [self.state[p].get("master") for p in self._all_parameters()]
+        return [*self._all_parameters(), *(m for m in masters if m is not None), *self._buffers]
+
+    def _forget_last_step(self) -> None:
+        self._last = LastStep(np.full(self.chains or 1, np.nan), *self._read_schedule())
+
+    def _forget_caches(self) -> None:
+        super()._forget_caches()
+        self._layout, self._signature = None, []
