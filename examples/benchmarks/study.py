@@ -30,10 +30,12 @@ def score(result: Result) -> tuple[float, float]:
     )
 
 
-def search_rate(first: Run, fetch: Fetch, refine: bool) -> tuple[dict[float, Result], bool]:
-    """Halve and double the rate until the best has a worse neighbour on each side.
+def search_rate(
+    first: Run, fetch: Fetch, refine: bool, ratio: float = 2
+) -> tuple[dict[float, Result], bool]:
+    """Divide and multiply the rate by ``ratio`` until the best has a worse one on each side.
 
-    Then, if ``refine``, try √2 times more and less. A run stops at the best count so far, since
+    Then, if ``refine``, try √ratio times more and less. A run stops at the best count so far, since
     it can no longer win. Returns the results by rate, and whether the best is bracketed.
     """
     tried: dict[float, Result] = {}
@@ -44,7 +46,7 @@ def search_rate(first: Run, fetch: Fetch, refine: bool) -> tuple[dict[float, Res
 
     def attempt(power: float) -> None:
         budget = min([first.budget, *(score(result)[0] for result in tried.values())])
-        tried[power] = fetch(replace(first, rate=first.rate * 2**power, budget=budget))
+        tried[power] = fetch(replace(first, rate=first.rate * ratio**power, budget=budget))
 
     def open_sides() -> list[float]:
         return [power for power in (best() - 1, best() + 1) if power not in tried]
@@ -56,7 +58,7 @@ def search_rate(first: Run, fetch: Fetch, refine: bool) -> tuple[dict[float, Res
     if refine:
         for power in (best() - 0.5, best() + 0.5):
             attempt(power)
-    return {first.rate * 2**power: tried[power] for power in sorted(tried)}, bracketed
+    return {first.rate * ratio**power: tried[power] for power in sorted(tried)}, bracketed
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,8 @@ class Study:
     variant: str = ""
     search: bool = False
     refine: bool = True
+    #: Between neighbouring rates of the search.
+    ratio: float = 2
     #: Whether its wall time is a headline, so that nothing else may run meanwhile.
     alone: bool = False
     #: Fills the caches that its runs share, before they are forked.
@@ -81,7 +85,7 @@ class Study:
     def conduct(self, fetch: Fetch) -> Outcome:
         if not self.search:
             return Outcome([fetch(replace(self.first, seed=seed)) for seed in range(self.seeds)])
-        grid, bracketed = search_rate(self.first, fetch, self.refine)
+        grid, bracketed = search_rate(self.first, fetch, self.refine, self.ratio)
         rate = min(grid, key=lambda rate: score(grid[rate]))
         others = [fetch(replace(self.first, rate=rate, seed=seed)) for seed in range(1, self.seeds)]
         return Outcome([grid[rate], *others], grid, bracketed)

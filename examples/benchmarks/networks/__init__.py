@@ -1,0 +1,1 @@
+"""Fine-tuning networks from forward passes: LayerwiseSLBA beside its peers."""

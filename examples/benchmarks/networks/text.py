@@ -1,0 +1,171 @@
+"""Pretrained transformers on short texts.
+
+The data folder holds ``sst2/`` (Socher et al., 2013) and ``trec/`` (Li and Roth, 2002). Each row
+of their files is a text, a tab, and its label.
+"""
+
+import random
+from collections.abc import Iterator
+from copy import deepcopy
+from functools import cache, partial
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import cross_entropy, normalize
+from torch.nn.utils.rnn import pad_sequence
+
+from torch_slba import add_rotations
+
+from .task import Task
+
+ENCODER = "sentence-transformers/all-MiniLM-L6-v2"
+CAUSAL_MODEL = "distilbert/distilgpt2"
+HELD_OUT_FILES = {"sst2": ("dev.tsv", "test.tsv"), "trec": ("test.tsv",)}
+PROMPTS = {
+    "sst2": {"0": "a terrible movie", "1": "a great movie"},
+    "trec": {
+        "abbreviation": "what does the abbreviation stand for",
+        "description": "a description or definition",
+        "entity": "what thing or entity",
+        "location": "where is the location",
+        "number": "how many, or when: a number",
+        "person": "who is the person",
+    },
+}
+#: The ends of the names of the layers that are trained.
+QUERY_AND_VALUE = ("query", "value")
+ALL_LINEAR = ("query", "key", "value", "dense")
+
+
+class Row(NamedTuple):
+    tokens: Tensor
+    label: int
+
+
+class Batch(NamedTuple):
+    tokens: Tensor
+    mask: Tensor
+    labels: Tensor
+
+    @classmethod
+    def of(cls, rows: list[Row]) -> "Batch":
+        tokens = pad_sequence([row.tokens for row in rows], batch_first=True)
+        lengths = torch.tensor([len(row.tokens) for row in rows])
+        mask = (torch.arange(tokens.shape[1]) < lengths[:, None]).long()
+        return cls(tokens, mask, torch.tensor([row.label for row in rows]))
+
+
+def by_length(rows: list[Row], size: int) -> list[Batch]:
+    ordered = sorted(rows, key=lambda row: len(row.tokens))
+    return [Batch.of(ordered[start : start + size]) for start in range(0, len(rows), size)]
+
+
+def endless_batches(rows: list[Row], size: int, seed: int) -> Iterator[Batch]:
+    """Random batches, each of similar lengths so that little of the work is padding."""
+    generator = random.Random(seed)
+    while True:
+        yield from generator.sample(by_length(generator.choices(rows, k=4 * size), size), 4)
+
+
+@cache
+def load_model(name: str) -> tuple[nn.Module, object]:
+    from transformers import AutoModel, AutoModelForCausalLM, AutoTokenizer
+    from transformers.utils import logging
+
+    logging.disable_progress_bar()
+    if name == CAUSAL_MODEL:
+        model = AutoModelForCausalLM.from_pretrained(name, use_cache=False)
+    else:
+        model = AutoModel.from_pretrained(name, add_pooling_layer=False)
+    return model.eval().requires_grad_(False), AutoTokenizer.from_pretrained(name)
+
+
+@cache
+def load_rows(folder: Path, files: tuple[str, ...], model: str, most_tokens: int) -> list[Row]:
+    lines = [line for name in files for line in (folder / name).read_text("utf-8").splitlines()]
+    texts, labels = zip(*(line.rsplit("\t", 1) for line in lines if line), strict=True)
+    classes = list(PROMPTS[folder.name])
+    encoded = load_model(model)[1](list(texts))["input_ids"]
+    return [
+        Row(torch.tensor(tokens), classes.index(label))
+        for tokens, label in zip(encoded, labels, strict=True)
+        if 1 < len(tokens) <= most_tokens
+    ]
+
+
+def unfreeze(model: nn.Module, ends: tuple[str, ...]) -> None:
+    for name, module in model.named_modules():
+        if name.endswith(ends):
+            module.weight.requires_grad_()
+
+
+def embed(model: nn.Module, batch: Batch) -> Tensor:
+    states = model(input_ids=batch.tokens, attention_mask=batch.mask).last_hidden_state
+    return normalize((states * batch.mask[..., None]).sum(1))
+
+
+def classification(
+    seed: int,
+    folder: Path,
+    layers: tuple[str, ...],
+    rotations: bool = False,
+    most_tokens: int = 14,
+) -> Task:
+    """Score a text by 20 × its cosine to each label's prompt, as first embedded. Batches of 16."""
+    pretrained, tokenizer = load_model(ENCODER)
+    model = deepcopy(pretrained)
+    prompts = tokenizer(list(PROMPTS[folder.name].values()))["input_ids"]
+    anchors = embed(model, Batch.of([Row(torch.tensor(tokens), 0) for tokens in prompts]))
+    if rotations:
+        add_rotations(model, layers)
+    else:
+        unfreeze(model, layers)
+    training = load_rows(folder, ("train.tsv",), ENCODER, most_tokens)
+    held_out = by_length(load_rows(folder, HELD_OUT_FILES[folder.name], ENCODER, most_tokens), 32)
+
+    def logits(batch: Batch) -> Tensor:
+        return 20 * embed(model, batch) @ anchors.T
+
+    def losses(batch: Batch) -> Tensor:
+        return cross_entropy(logits(batch), batch.labels, reduction="none")
+
+    @torch.no_grad()
+    def evaluate() -> tuple[float, float]:
+        scores = torch.cat([logits(batch) for batch in held_out])
+        labels = torch.cat([batch.labels for batch in held_out])
+        accuracy = (scores.argmax(-1) == labels).float().mean()
+        return cross_entropy(scores, labels).item(), accuracy.item()
+
+    closures = (partial(losses, batch) for batch in endless_batches(training, 16, seed))
+    return Task(model, closures, evaluate)
+
+
+def next_token(seed: int, folder: Path, most_tokens: int = 10) -> Task:
+    """The attention weights of a causal model learn the texts' style. Batches of 8."""
+    model = deepcopy(load_model(CAUSAL_MODEL)[0])
+    unfreeze(model, ("attn.c_attn", "attn.c_proj"))
+    training = load_rows(folder, ("train.tsv",), CAUSAL_MODEL, most_tokens)
+    files = HELD_OUT_FILES[folder.name]
+    held_out = by_length(load_rows(folder, files, CAUSAL_MODEL, most_tokens)[:192], 16)
+
+    def predict(batch: Batch) -> tuple[Tensor, Tensor]:
+        logits = model(input_ids=batch.tokens[:, :-1], attention_mask=batch.mask[:, :-1]).logits
+        targets = batch.tokens.masked_fill(batch.mask == 0, -100)[:, 1:]
+        return logits.flatten(0, 1), targets.flatten()
+
+    def losses(batch: Batch) -> Tensor:
+        return cross_entropy(*predict(batch), reduction="none").view(len(batch.tokens), -1)
+
+    @torch.no_grad()
+    def evaluate() -> tuple[float, float]:
+        total = right = count = 0
+        for logits, targets in map(predict, held_out):
+            total += cross_entropy(logits, targets, reduction="sum").item()
+            right += (logits.argmax(-1) == targets).sum().item()
+            count += (targets >= 0).sum().item()
+        return total / count, right / count
+
+    closures = (partial(losses, batch) for batch in endless_batches(training, 8, seed))
+    return Task(model, closures, evaluate)
