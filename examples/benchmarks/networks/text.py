@@ -5,7 +5,7 @@ of their files is a text, a tab, and its label.
 """
 
 import random
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from copy import deepcopy
 from functools import cache, partial
 from pathlib import Path
@@ -22,6 +22,7 @@ from .task import Task
 
 ENCODER = "sentence-transformers/all-MiniLM-L6-v2"
 CAUSAL_MODEL = "distilbert/distilgpt2"
+MASKED_MODEL = "distilbert/distilbert-base-uncased"
 HELD_OUT_FILES = {"sst2": ("dev.tsv", "test.tsv"), "trec": ("test.tsv",)}
 PROMPTS = {
     "sst2": {"0": "a terrible movie", "1": "a great movie"},
@@ -71,12 +72,15 @@ def endless_batches(rows: list[Row], size: int, seed: int) -> Iterator[Batch]:
 
 @cache
 def load_model(name: str) -> tuple[nn.Module, object]:
-    from transformers import AutoModel, AutoModelForCausalLM, AutoTokenizer
+    from transformers import AutoModel, AutoModelForCausalLM, AutoModelForMaskedLM, AutoTokenizer
     from transformers.utils import logging
 
     logging.disable_progress_bar()
+    logging.set_verbosity_error()
     if name == CAUSAL_MODEL:
         model = AutoModelForCausalLM.from_pretrained(name, use_cache=False)
+    elif name == MASKED_MODEL:
+        model = AutoModelForMaskedLM.from_pretrained(name)
     else:
         model = AutoModel.from_pretrained(name, add_pooling_layer=False)
     return model.eval().requires_grad_(False), AutoTokenizer.from_pretrained(name)
@@ -106,27 +110,15 @@ def embed(model: nn.Module, batch: Batch) -> Tensor:
     return normalize((states * batch.mask[..., None]).sum(1))
 
 
-def classification(
+def labelling(
+    model: nn.Module,
+    logits: Callable[[Batch], Tensor],
+    training: list[Row],
+    held_out_rows: list[Row],
     seed: int,
-    folder: Path,
-    layers: tuple[str, ...],
-    rotations: bool = False,
-    most_tokens: int = 14,
 ) -> Task:
-    """Score a text by 20 × its cosine to each label's prompt, as first embedded. Batches of 16."""
-    pretrained, tokenizer = load_model(ENCODER)
-    model = deepcopy(pretrained)
-    prompts = tokenizer(list(PROMPTS[folder.name].values()))["input_ids"]
-    anchors = embed(model, Batch.of([Row(torch.tensor(tokens), 0) for tokens in prompts]))
-    if rotations:
-        add_rotations(model, layers)
-    else:
-        unfreeze(model, layers)
-    training = load_rows(folder, ("train.tsv",), ENCODER, most_tokens)
-    held_out = by_length(load_rows(folder, HELD_OUT_FILES[folder.name], ENCODER, most_tokens), 32)
-
-    def logits(batch: Batch) -> Tensor:
-        return 20 * embed(model, batch) @ anchors.T
+    """The cross-entropy of ``logits``, in batches of 16."""
+    held_out = by_length(held_out_rows, 32)
 
     def losses(batch: Batch) -> Tensor:
         return cross_entropy(logits(batch), batch.labels, reduction="none")
@@ -140,6 +132,67 @@ def classification(
 
     closures = (partial(losses, batch) for batch in endless_batches(training, 16, seed))
     return Task(model, closures, evaluate)
+
+
+def classification(
+    seed: int,
+    folder: Path,
+    layers: tuple[str, ...],
+    rotations: bool = False,
+    most_tokens: int = 14,
+    held_out_files: tuple[str, ...] = (),
+) -> Task:
+    """Score a text by 20 × its cosine to each label's prompt, as first embedded."""
+    pretrained, tokenizer = load_model(ENCODER)
+    model = deepcopy(pretrained)
+    prompts = tokenizer(list(PROMPTS[folder.name].values()))["input_ids"]
+    anchors = embed(model, Batch.of([Row(torch.tensor(tokens), 0) for tokens in prompts]))
+    if rotations:
+        add_rotations(model, layers)
+    else:
+        unfreeze(model, layers)
+    training = load_rows(folder, ("train.tsv",), ENCODER, most_tokens)
+    files = held_out_files or HELD_OUT_FILES[folder.name]
+    held_out = load_rows(folder, files, ENCODER, most_tokens)
+
+    def logits(batch: Batch) -> Tensor:
+        return 20 * embed(model, batch) @ anchors.T
+
+    return labelling(model, logits, training, held_out, seed)
+
+
+class MaskedWord(nn.Module):
+    """DistilBERT's logits at the mask token. Its head runs at that position alone."""
+
+    def __init__(self, model: nn.Module, mask_token: int) -> None:
+        super().__init__()
+        self.body = model.distilbert
+        self.head = nn.Sequential(
+            model.vocab_transform, model.activation, model.vocab_layer_norm, model.vocab_projector
+        )
+        self.mask_token = mask_token
+
+    def forward(self, input_ids: Tensor, attention_mask: Tensor) -> Tensor:
+        states = self.body(input_ids=input_ids, attention_mask=attention_mask).last_hidden_state
+        return self.head(states[input_ids == self.mask_token])
+
+
+def prompt(seed: int, folder: Path, most_tokens: int = 14) -> Task:
+    """MeZO's setting for SST-2: all weights learn "{text} It was [MASK]." as terrible or great."""
+    pretrained, tokenizer = load_model(MASKED_MODEL)
+    model = MaskedWord(deepcopy(pretrained), tokenizer.mask_token_id).requires_grad_()
+    words = tokenizer.convert_tokens_to_ids(["terrible", "great"])
+    ending = torch.tensor(tokenizer(f"It was {tokenizer.mask_token}.")["input_ids"][1:])
+
+    def prompted(files: tuple[str, ...]) -> list[Row]:
+        rows = load_rows(folder, files, MASKED_MODEL, most_tokens)
+        return [Row(torch.cat([row.tokens[:-1], ending]), row.label) for row in rows]
+
+    def logits(batch: Batch) -> Tensor:
+        return model(input_ids=batch.tokens, attention_mask=batch.mask)[:, words]
+
+    training, held_out = prompted(("train.tsv",)), prompted(HELD_OUT_FILES[folder.name])
+    return labelling(model, logits, training, held_out, seed)
 
 
 def next_token(seed: int, folder: Path, most_tokens: int = 10) -> Task:

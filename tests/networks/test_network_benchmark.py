@@ -1,0 +1,158 @@
+from functools import partial
+
+import pytest
+import torch
+import transformers
+from torch import nn
+
+from examples.benchmarks.networks import cli, images, text
+from examples.benchmarks.networks.measure import measure
+from examples.benchmarks.networks.methods import METHODS
+from examples.benchmarks.networks.report import write_report
+from examples.benchmarks.networks.studies import PEERS, all_studies
+from examples.benchmarks.networks.summary import within_time
+from examples.benchmarks.networks.task import Task
+from examples.benchmarks.store import Run
+from examples.benchmarks.study import Outcome
+
+WORDS = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "it", "was", ".", "terrible", "great", "a"]
+
+
+@pytest.fixture
+def data(tmp_path, monkeypatch):
+    """A folder of sentences, and tiny models in place of the pretrained ones."""
+    torch.manual_seed(0)
+    size = {"vocab_size": len(WORDS), "num_hidden_layers": 1, "num_attention_heads": 1}
+    size |= {"hidden_size": 16, "initializer_range": 0.3}
+    models = {
+        text.ENCODER: transformers.BertModel(
+            transformers.BertConfig(**size, intermediate_size=16), add_pooling_layer=False
+        ),
+        text.MASKED_MODEL: transformers.DistilBertForMaskedLM(
+            transformers.DistilBertConfig(**size, hidden_dim=16)
+        ),
+        text.CAUSAL_MODEL: transformers.GPT2LMHeadModel(transformers.GPT2Config(**size)),
+    }
+    tokenizer = transformers.BertTokenizer(vocab={word: i for i, word in enumerate(WORDS)})
+    loaded = {name: (m.eval().requires_grad_(False), tokenizer) for name, m in models.items()}
+    monkeypatch.setattr(text, "load_model", loaded.get)
+    for file in cli.DATA_FILES:
+        path = tmp_path / file
+        path.parent.mkdir(exist_ok=True)
+        first, second, *_ = text.PROMPTS[path.parent.name]
+        path.write_text(f"terrible\t{first}\nit was great\t{second}\n{'a ' * 20}\t{first}\n")
+    return tmp_path
+
+
+@pytest.mark.parametrize("method", [*PEERS, "backprop"])
+def test_every_call_is_counted_and_the_rate_decays_over_them(method, monkeypatch):
+    model, calls, rates = nn.Linear(2, 1), [], []
+
+    def closure():
+        calls.append(None)
+        return model(torch.eye(2)).square()[:, 0]
+
+    def build(task, seed, rate, original=METHODS[method]):
+        optimizer, step = original(task, seed, rate)
+        optimizer.register_step_pre_hook(
+            lambda *_: rates.append((len(calls), optimizer.param_groups[0]["lr"]))
+        )
+        return optimizer, step
+
+    monkeypatch.setitem(METHODS, method, build)
+    task = Task(model, iter(lambda: closure, None), lambda: (float(len(calls)), 0.0))
+    result = measure(lambda seed: task, Run("", "", method, 47, rate=0.01), checkpoints=[0.5])
+    assert result["evaluations"] == len(calls) == 47
+    # Backpropagation has made its pass when its optimizer steps.
+    early = method == "backprop"
+    assert [rate for _, rate in rates] == pytest.approx(
+        [0.01 * (1 - (made - early) / 47) for made, _ in rates]
+    )
+    (passes, seconds, loss), last = result["history"]
+    assert 23.5 <= passes == loss < 47
+    assert last == (47, result["seconds"], 47) and seconds <= result["seconds"]
+
+
+def test_every_method_changes_the_loss_of_every_text_task_that_it_is_given(data):
+    starts = {}
+    for study in all_studies(data):
+        first = study.first
+        if hasattr(images, first.problem) or first.method not in ("untrained", *PEERS, "backprop"):
+            continue
+        budget = min(first.budget, 16)
+        run = Run("", "", first.method, budget, rate=first.rate)
+        loss = study.measure(run)["loss"]
+        assert (loss != starts.setdefault(first.problem, loss)) == (budget > 0), study.key
+    assert len(starts) == 10
+
+
+def test_the_prompt_task_scores_as_the_whole_masked_model_does(data):
+    task = text.prompt(0, data / "sst2")
+    model, tokenizer = text.load_model(text.MASKED_MODEL)
+    losses = []
+    for label, sentence in enumerate(["terrible", "it was great"]):
+        tokens = tokenizer(f"{sentence} It was [MASK].", return_tensors="pt")["input_ids"]
+        losses.append(-model(tokens).logits[0, -3, 8:10].log_softmax(0)[label].item())
+    assert task.evaluate()[0] == pytest.approx(sum(losses) / 2, abs=1e-5)
+    assert sum(p.numel() for p in task.parameters) == model.num_parameters()
+
+
+def test_whole_sentences_keep_the_texts_that_the_short_tasks_drop(data):
+    rows = partial(text.load_rows, data / "trec", ("train.tsv",), text.ENCODER)
+    assert (len(rows(14)), len(rows(512))) == (2, 3)
+
+
+def outcome(passes, loss, seconds):
+    result = {"evaluations": passes, "loss": loss, "seconds": seconds, "accuracy": 0.5}
+    result |= {"machine": "a machine", "rate": 0.1, "history": [(passes, seconds, loss)]}
+    return Outcome([result], {0.1: result, 0.3: result | {"rate": 0.3, "loss": 9.0}})
+
+
+ROW = {
+    "untrained": outcome(0, 2.0, 0),
+    "mezo": outcome(80, 0.7, 5),
+    "layerwise 1/8": outcome(10, 0.9, 1),
+    "layerwise 1/2": outcome(40, 0.6, 4),
+    "layerwise 1×": outcome(80, 0.5, 8),
+}
+
+
+def test_equal_time_never_gives_us_more_time_than_the_peer():
+    assert within_time(ROW, ROW["mezo"]) is ROW["layerwise 1/2"]
+    assert within_time(ROW, outcome(80, 0.7, 0.5)) is None
+
+
+def test_the_report_marks_only_the_runs_that_match_mezo(tmp_path):
+    tasks = ("digits", "trec_sentences")
+    outcomes = {("networks", task, method): ROW[method] for task in tasks for method in ROW}
+    page = write_report(outcomes, tmp_path).read_text("utf-8")
+    assert "| `digits` | 2 | 80 | 0.7 | 1/8: 0.9 | 1/2: **0.6** | 1×: **0.5** |" in page
+    assert "| MeZO | 80 | 0.7 | 50.0% | 5.0 | 0.6 |" in page
+    assert "| `digits` | MeZO | **0.1: 0.7**, 0.3: 9 |" in page
+    assert (tmp_path / "images/network_curves.png").stat().st_size > 10_000
+
+
+def test_the_command_brackets_the_rate_and_resumes(tmp_path, capfd):
+    arguments = ["--tasks", "from_scratch", "--methods", "mezo", "--scale", "0.005", "--seeds", "2"]
+    arguments += ["--output", str(tmp_path)]
+    assert cli.main(arguments) == 0
+    assert "seed 1" in capfd.readouterr().out
+    page = (tmp_path / "results.md").read_text("utf-8")
+    assert ", **" in page and "**, " in page
+    assert cli.main(arguments) == 0
+    assert "seed" not in capfd.readouterr().out
+    assert (tmp_path / "results.md").read_text("utf-8") == page
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--tasks", "next_token"], "needs --data"),
+        (["--data", "nowhere"], "lacks sst2/train.tsv"),
+        (["--scale", "nan"], "positive"),
+    ],
+)
+def test_bad_arguments_are_refused_with_the_cure(arguments, message, capsys):
+    with pytest.raises(SystemExit):
+        cli.main(arguments)
+    assert message in capsys.readouterr().err
