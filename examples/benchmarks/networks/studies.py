@@ -44,10 +44,10 @@ def against_mezo(data: Path) -> dict[str, Entry]:
         plain = partial(task, layers=text.QUERY_AND_VALUE)
         rotated, linear = partial(plain, rotations=True), partial(task, layers=text.ALL_LINEAR)
         tasks[f"{name}_query_value"] = Entry(plain, 1_000, {"mezo": rates[0]}, (30, 8, 2))
-        tasks[f"{name}_rotations"] = Entry(rotated, 1_000, {"mezo": rates[1]}, (16, 4, 1))
-        tasks[f"{name}_all_linear"] = Entry(linear, 1_000, {"mezo": rates[2]}, (16, 4, 1))
+        tasks[f"{name}_rotations"] = Entry(rotated, 512, {"mezo": rates[1]}, (16, 4, 1))
+        tasks[f"{name}_all_linear"] = Entry(linear, 512, {"mezo": rates[2]}, (16, 4, 1))
     next_token = partial(text.next_token, folder=data / "sst2")
-    tasks["next_token"] = Entry(next_token, 400, {"mezo": 4e-4}, (16, 2, 1 / 2))
+    tasks["next_token"] = Entry(next_token, 256, {"mezo": 4e-4}, (16, 2, 1 / 2))
     return tasks
 
 
@@ -63,7 +63,7 @@ def against_all(data: Path) -> dict[str, Entry]:
             most_tokens=512,
             held_out_files=(held_out,),
         )
-        return Entry(task, 400, rates, (8, 4, 2, 1), seeds=1, checkpoints=(1 / 4, 1 / 2))
+        return Entry(task, 256, rates, (8, 4, 2, 1), seeds=1, checkpoints=(1 / 2,))
 
     trec = first_rates(4e-4, 1.5e-2, 5e-4, 0.6, 0.15, 1e-3)
     sst2 = first_rates(1.5e-3, 1.5e-2, 5e-4, 2.0, 0.15, 1e-3)
