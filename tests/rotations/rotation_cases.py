@@ -3,6 +3,8 @@
 import torch
 from torch import nn
 
+import torch_slba
+
 
 def turn(rotations, size=0.3):
     """Move rotations away from the identity, as training would."""
@@ -38,3 +40,51 @@ def snapshot(model):
         [type(module) for module in model.modules()],
         [(name, p.requires_grad, p.tolist()) for name, p in model.named_parameters()],
     )
+
+
+def tiny_llama(width=16):
+    from transformers import LlamaConfig, LlamaForCausalLM
+
+    config = LlamaConfig(
+        vocab_size=24, hidden_size=width, intermediate_size=width, num_hidden_layers=2,
+        num_attention_heads=2, initializer_range=width**-0.5,
+    )  # fmt: skip
+    torch.manual_seed(0)
+    return LlamaForCausalLM(config).eval()
+
+
+TARGETS = ["v_proj", "up_proj"]
+TOKENS = torch.randint(24, (8, 5), generator=torch.Generator().manual_seed(0))
+OPTIMIZERS = ["adaptive"]
+ADAPTERS = ["rotations", "lora"]
+
+
+def adapt(model, adapter):
+    """The model with either kind of adapter."""
+    from peft import LoraConfig, get_peft_model
+
+    if adapter == "rotations":
+        torch_slba.add_rotations(model, TARGETS, 8)
+        return model
+    torch.manual_seed(1)
+    return get_peft_model(model, LoraConfig(r=2, target_modules=TARGETS)).eval()
+
+
+def trainable(model):
+    return [parameter for parameter in model.parameters() if parameter.requires_grad]
+
+
+@torch.no_grad()
+def losses(model, tokens=TOKENS):
+    """Each row's loss on its last token."""
+    logits = model(tokens[:, :-1]).logits[:, -1].float()
+    return nn.functional.cross_entropy(logits, tokens[:, -1], reduction="none")
+
+
+def fit(model, optimizer, steps, tokens=TOKENS, **settings):
+    """The loss before each step."""
+    if optimizer == "layerwise":
+        stepper = torch_slba.LayerwiseSLBA(model, seed=0, **settings)
+        return [float(stepper.step(lambda: losses(model, tokens))) for _ in range(steps)]
+    stepper = torch_slba.AdaptiveSLBA(model.parameters(), seed=0, **settings)
+    return [float(stepper.step(lambda: losses(model, tokens).mean())) for _ in range(steps)]

@@ -90,7 +90,7 @@ def test_rotations_can_be_carried_to_other_weights_on_request():
 @pytest.mark.parametrize(
     ("tensors", "metadata", "message"),
     [
-        ({}, {"version": "2"}, "version 2.*Upgrade"),
+        ({}, {"version": "3"}, "version 3.*Upgrade"),
         ({}, {"format": "pt"}, "not a rotations file"),
         ({}, {"weight_shapes": '{"2": [3, 12]}'}, "damaged"),
         ({"0.rotation": torch.ones(4, 2, 2)}, {}, "not orthogonal"),

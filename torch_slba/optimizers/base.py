@@ -67,6 +67,7 @@ class LieBracketOptimizer(torch.optim.Optimizer, Generic[RunT]):
         super().add_param_group(param_group)
         try:
             self._check_group(param_group)
+            parameters.require_whole(param_group["params"])
             with torch.no_grad():
                 self._check_start(self._layout_of([len(self.param_groups) - 1]))
         except BaseException:
@@ -163,7 +164,7 @@ class LieBracketOptimizer(torch.optim.Optimizer, Generic[RunT]):
         """The process group, if any, with the seed and the tensors of rank 0 on every rank."""
         ranks = Ranks.find(self.distributed, device)
         if ranks is not None and self._agreed != len(self.param_groups):
-            seed = ranks.agree(self._run.seed, self._shared_tensors())
+            seed = ranks.agree(self._run.seed, filter(parameters.is_whole, self._shared_tensors()))
             self._run, self._agreed = replace(self._run, seed=seed), len(self.param_groups)
         return ranks
 

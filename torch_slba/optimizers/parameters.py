@@ -10,6 +10,7 @@ from torch_slba.chart.blocks import Member, working_dtype
 from torch_slba.chart.layout import Layout
 from torch_slba.geometry import geometry_for
 from torch_slba.optimizers.checkpoint import Entries
+from torch_slba.rotations.storage import is_sharded
 
 _HALF_PRECISION = (torch.float16, torch.bfloat16, torch.complex32)
 
@@ -54,6 +55,27 @@ def require_trainable(groups: Sequence[dict[str, Any]]) -> None:
             "No parameter is trainable. As in torch, those with requires_grad=False are left "
             "alone: call `requires_grad_(True)` on the ones to train. No gradient is computed."
         )
+
+
+def is_whole(tensor: Tensor) -> bool:
+    """Whether this process has all its values, which offloading and sharding take away."""
+    return not (tensor.is_meta or is_sharded(tensor))
+
+
+def require_whole(parameters: Sequence[Tensor]) -> None:
+    """Refuse trainable parameters whose values are not all in this process."""
+    for parameter in filter(lambda parameter: parameter.requires_grad, parameters):
+        subject = f"A trainable parameter of shape {tuple(parameter.shape)}"
+        if parameter.is_meta:
+            raise ValueError(
+                f"{subject} is on the meta device. If Accelerate offloads the model, call "
+                "torch_slba.rotations.onload_trainable(model) before building the optimizer."
+            )
+        if is_sharded(parameter):
+            raise ValueError(
+                f"{subject} is sharded, and only frozen ones may be. Pass the trainable "
+                "parameters as `ignored_params` to every call of fully_shard."
+            )
 
 
 def needs_master(parameter: Tensor) -> bool:

@@ -2,5 +2,12 @@
 
 from torch_slba.rotations.files import load_rotations, save_rotations
 from torch_slba.rotations.model import add_rotations, merge_rotations
+from torch_slba.rotations.onload import onload_trainable
 
-__all__ = ["add_rotations", "load_rotations", "merge_rotations", "save_rotations"]
+__all__ = [
+    "add_rotations",
+    "load_rotations",
+    "merge_rotations",
+    "onload_trainable",
+    "save_rotations",
+]

@@ -5,6 +5,13 @@ from torch import Tensor
 
 from torch_slba.rotations import scratch
 
+# Training in float32 stays a hundred times closer to orthogonal than this.
+DRIFT_TOLERANCE = 1e-3
+AVERAGING_CURE = (
+    "Averaging weights does that: a mean of rotations is not a rotation. To replace each by the "
+    "nearest one, call `rotation.proj_()` on it under `torch.no_grad()`."
+)
+
 
 def multiply_along(tensor: Tensor, blocks: Tensor, axis: int, transient: bool = False) -> Tensor:
     """Multiply every row vector that lies along `axis` by the block-diagonal matrix.
@@ -41,3 +48,18 @@ def rotate_weight(
     side_by_side = weight.unflatten(0, (groups, -1)).transpose(0, 1).flatten(1, 2)
     rotated = multiply_along(side_by_side, rotation, 1, transient)
     return rotated.unflatten(1, (groups, -1)).transpose(0, 1).flatten(0, 1)
+
+
+def orthogonality_error(blocks: Tensor) -> float:
+    """The largest entry of RᵀR − I."""
+    blocks = blocks.detach()
+    with torch.autocast(blocks.device.type, enabled=False):
+        gram = blocks.mT @ blocks
+    return float((gram - torch.eye(blocks.shape[-1], device=blocks.device)).abs().max())
+
+
+def nearest_orthogonal(blocks: Tensor) -> Tensor:
+    """The polar factor of each block, which is nearest to it in the Frobenius norm."""
+    left, _, right = torch.linalg.svd(blocks.detach())
+    with torch.autocast(blocks.device.type, enabled=False):
+        return left @ right

@@ -1,177 +1,234 @@
-"""Saving rotations alone, as a safetensors file.
+"""Saving rotations, with whatever was trained beside them, and putting them back on a model."""
 
-Version 1 holds, for each rotated layer NAME, the tensors `NAME.rotation` and
-`NAME.weight_sample` (a few entries of the frozen weight, to recognise the model by). Its metadata
-holds `format`, `version` and `weight_shapes` (JSON, from layer name to shape).
-"""
-
-import json
 import os
-from dataclasses import dataclass
+import warnings
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torch_slba.rotations.layer import RotatedLayer, attach_rotation
-from torch_slba.rotations.model import require_rotated_layers, rotated_layers
-from torch_slba.rotations.targets import count_blocks, unwrapped
+from torch_slba.rotations import file_format
+from torch_slba.rotations.blocks import (
+    AVERAGING_CURE,
+    DRIFT_TOLERANCE,
+    nearest_orthogonal,
+    orthogonality_error,
+)
+from torch_slba.rotations.file_format import Contents, SavedLayer
+from torch_slba.rotations.layer import RotatedLayer, attach_rotation, require_whole_rotation
+from torch_slba.rotations.model import freeze, require_rotated_layers, rotated_layers
+from torch_slba.rotations.offload import Offload, find_offloads
+from torch_slba.rotations.onload import keep_in_memory
+from torch_slba.rotations.samples import alike, sample_of
+from torch_slba.rotations.storage import is_sharded, reshard
+from torch_slba.rotations.targets import count_blocks, unwrapped, weight_shape
+from torch_slba.rotations.trained import Slot, note_as_trained, slots, trained_slots
 
-FORMAT = "torch_slba.rotations"
-VERSION = "1"
-SAMPLE_SIZE = 32
-# Twice the rounding of bfloat16, so that the same model in any precision is recognised.
-SAMPLE_TOLERANCE = 2.0**-7
-ORTHOGONALITY_TOLERANCE = 1e-2
-
-
-@dataclass(frozen=True)
-class _SavedLayer:
-    rotation: Tensor
-    weight_shape: list[int]
-    weight_sample: Tensor
+Offloads = dict[nn.Module, Offload]
 
 
 def save_rotations(model: nn.Module, path: str | os.PathLike[str]) -> None:
-    """Write the model's rotations, and none of its weights, to a safetensors file."""
-    safetensors = _import_safetensors()
+    """Write the model's rotations, and all that was trained beside them, to a safetensors file.
+
+    That is every parameter that requires grad, such as a new head, and every parameter or buffer
+    that has changed since the rotations were added. Blocks that are not orthogonal, as after
+    weight averaging, are saved as the nearest ones that are, with a warning. The ranks of a
+    sharded model do not communicate here, so one of them may call this alone.
+    """
+    model = unwrapped(model)
     layers = require_rotated_layers(model)
-    tensors = {}
+    reshard(model)
+    offloads = find_offloads(model)
+    rotations = {}
     for name, layer in layers.items():
-        tensors[f"{name}.rotation"] = layer.rotation.detach().contiguous()
-        tensors[f"{name}.weight_sample"] = _sample(layer.frozen_weight)
-    shapes = {name: list(layer.frozen_weight.shape) for name, layer in layers.items()}
-    metadata = {"format": FORMAT, "version": VERSION, "weight_shapes": json.dumps(shapes)}
-    path = Path(path)
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder. Name a file, such as rotations.safetensors.")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    # An interrupted write must not destroy the previous file.
-    partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
-    try:
-        partial.write_bytes(safetensors.torch.save(tensors, metadata))
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+        require_whole_rotation(layer)
+        rotations[name] = _value(Slot(layer, "rotation"), offloads)
+    rotations = _orthogonal(rotations)
+
+    everything = dict(slots(model))
+    trained = trained_slots(model, offloads)
+    _refuse_sharded(trained)
+    weights = {_weight_name(name) for name in layers}
+    contents = Contents(
+        layers={
+            name: SavedLayer(
+                rotations[name],
+                weight_shape(layer),
+                sample_of(layer, "weight", offloads.get(layer)),
+            )
+            for name, layer in layers.items()
+        },
+        trained={name: _value(slot, offloads) for name, slot in trained.items()},
+        requires_grad={name: slot.tensor.requires_grad for name, slot in trained.items()},
+        frozen_samples={
+            name: sample_of(slot.module, slot.name)
+            for name, slot in everything.items()
+            if name not in trained and name not in weights and slot.is_parameter
+        },
+        quantized=[name for name, slot in everything.items() if slot.is_quantized],
+    )
+    file_format.write(contents, Path(path))
 
 
 def load_rotations(
     model: nn.Module, path: str | os.PathLike[str], *, check_weights: bool = True
 ) -> list[nn.Parameter]:
-    """Put saved rotations on the model that they were tuned for, and return them.
+    """Put a file's rotations and other trained tensors on their model. Returns the rotations.
 
-    A model without rotations is frozen and given them, as by `add_rotations`. One that has the
-    same rotations gets the saved values in place, so its optimizer stays valid. If an error is
-    raised, the model is as it was.
+    A model without rotations is frozen and given them, as by `add_rotations`; the parameters that
+    required grad when they were saved do so again. One that has the same rotations gets the saved
+    values in place, so its optimizer stays valid. If an error is raised, the model is as it was.
 
     Args:
-        model: Changed in place. Its dtype and device may differ from the saved model's.
+        model: Changed in place. Its dtype, device, quantization, offloading and sharding may
+            differ from the saved model's.
         path: A file from `save_rotations`.
-        check_weights: Whether to refuse a model of the same shapes but other weights.
+        check_weights: Whether to refuse a model with other weights in the rotated layers, and to
+            warn of other frozen weights elsewhere.
     """
-    saved = _read(Path(path))
+    saved = file_format.read(Path(path))
     model = unwrapped(model)
     present = rotated_layers(model)
-    if present and present.keys() != saved.keys():
+    if present and present.keys() != saved.layers.keys():
         raise ValueError(
             f"The model and {path} have rotations on different layers, for example "
-            f"'{min(present.keys() ^ saved.keys())}'. Load into a model without rotations."
+            f"'{min(present.keys() ^ saved.layers.keys())}'. Load into a model without rotations."
         )
-    modules = dict(model.named_modules())
-    for name, entry in saved.items():
-        if (fault := _mismatch(name, modules.get(name), entry, check_weights)) is not None:
-            raise ValueError(f"The rotations in {path} are for another model: {fault}.")
+    reshard(model)
+    modules, everything = dict(model.named_modules()), dict(slots(model))
+    offloads = find_offloads(model)
+    faults = (
+        *(_layer_fault(n, modules.get(n), entry, offloads) for n, entry in saved.layers.items()),
+        *(_tensor_fault(n, everything.get(n), v, offloads) for n, v in saved.trained.items()),
+    )
+    if (fault := next(filter(None, faults), None)) is not None:
+        raise ValueError(f"The rotations in {path} are for another model: {fault}.")
+    _refuse_sharded({name: everything[name] for name in saved.trained})
+    if check_weights:
+        _compare_weights(saved, everything, offloads, path)
 
     if not present:
-        model.requires_grad_(False)
-        for name, entry in saved.items():
-            attach_rotation(modules[name], *entry.rotation.shape[:2])
+        freeze(model)
+        for name, entry in saved.layers.items():
+            count, size, _ = entry.rotation.shape
+            attach_rotation(modules[name], count, size, offloads.get(modules[name]))
     layers = rotated_layers(model)
-    with torch.no_grad():
-        for name, layer in layers.items():
-            layer.rotation.copy_(saved[name].rotation)
+    for name, layer in layers.items():
+        _assign(Slot(layer, "rotation"), saved.layers[name].rotation, offloads)
+    for name, value in saved.trained.items():
+        slot = everything[name]
+        _assign(slot, value, offloads)
+        note_as_trained(slot)
+        if not present and saved.requires_grad[name]:
+            slot.tensor.requires_grad_()
     return [layer.rotation for layer in layers.values()]
 
 
-def _mismatch(
-    name: str, layer: nn.Module | None, saved: _SavedLayer, check_weights: bool
+def _weight_name(layer_name: str) -> str:
+    return f"{layer_name}.weight" if layer_name else "weight"
+
+
+def _value(slot: Slot, offloads: Offloads) -> Tensor:
+    if slot.tensor.is_meta and slot.module in offloads:
+        return offloads[slot.module].fetch(slot.name)
+    if slot.tensor.is_meta:
+        raise ValueError(
+            f"A {type(slot.module).__name__} has a trainable '{slot.name}' on the meta device, so "
+            "with no values to save. Call onload_trainable(model) before training, or freeze it."
+        )
+    return slot.tensor
+
+
+@torch.no_grad()
+def _assign(slot: Slot, value: Tensor, offloads: Offloads) -> None:
+    if slot.tensor.is_meta:
+        keep_in_memory([(offloads[slot.module], slot.name)], value)
+    else:
+        slot.tensor.copy_(value)
+
+
+def _orthogonal(rotations: dict[str, Tensor]) -> dict[str, Tensor]:
+    for name, blocks in rotations.items():
+        if not blocks.isfinite().all():
+            raise ValueError(
+                f"The rotation of '{name}' holds a NaN or an infinity, so nothing was written. "
+                "Go back to an earlier checkpoint."
+            )
+    if (error := max(map(orthogonality_error, rotations.values()))) <= DRIFT_TOLERANCE:
+        return rotations
+    warnings.warn(
+        f"The rotations are off orthogonal by {error:.2g}, so the file gets the nearest ones, "
+        f"whose outputs differ from this model's. {AVERAGING_CURE}",
+        stacklevel=3,
+    )
+    return {name: nearest_orthogonal(blocks) for name, blocks in rotations.items()}
+
+
+def _refuse_sharded(trained: dict[str, Slot]) -> None:
+    for name, slot in trained.items():
+        if is_sharded(slot.tensor):
+            raise ValueError(
+                f"'{name}' is trained beside the rotations, but each rank has only a shard of it. "
+                "Put it in fully_shard's `ignored_params`, or load the file before sharding."
+            )
+
+
+def _layer_fault(
+    name: str, layer: nn.Module | None, saved: SavedLayer, offloads: Offloads
 ) -> str | None:
-    """Why the saved rotation does not belong on this layer, if it does not."""
-    weight = None if layer is None else layer._parameters.get("weight")
-    if layer is None or weight is None:
+    """Why the saved rotation does not fit this layer, if it does not."""
+    if layer is None or layer._parameters.get("weight") is None:
         return f"this one has no layer '{name}' with a weight. Load the class that was tuned"
-    if list(weight.shape) != saved.weight_shape:
-        return f"the weight of '{name}' has shape {list(weight.shape)}, not {saved.weight_shape}"
+    if weight_shape(layer) != saved.weight_shape:
+        return f"the weight of '{name}' has shape {weight_shape(layer)}, not {saved.weight_shape}"
     size = saved.rotation.shape[-1]
     if isinstance(layer, RotatedLayer):
+        require_whole_rotation(layer)
         shape = tuple(layer.rotation.shape)
     else:
-        shape = (count_blocks(name, layer, size), size, size)
+        shape = (count_blocks(name, layer, size, layer in offloads), size, size)
     if shape != saved.rotation.shape:
         return (
             f"'{name}' has {shape[0]} blocks of size {shape[1]}, and the file "
             f"{len(saved.rotation)} of size {size}"
         )
-    if check_weights and not torch.allclose(
-        _sample(weight).cpu(), saved.weight_sample, rtol=SAMPLE_TOLERANCE, atol=1e-6
-    ):
-        return (
-            f"the weight of '{name}' has other values. If the rotations are not merged into it "
-            "already, and you mean to carry them over, pass check_weights=False"
-        )
     return None
 
 
-def _sample(weight: Tensor) -> Tensor:
-    # A large prime stride spreads the entries over both rows and columns.
-    positions = torch.arange(SAMPLE_SIZE, device=weight.device) * 2_147_483_647 % weight.numel()
-    return weight.detach()[torch.unravel_index(positions, weight.shape)].float()
+def _tensor_fault(name: str, slot: Slot | None, value: Tensor, offloads: Offloads) -> str | None:
+    """Why a tensor that was trained beside the rotations does not fit, if it does not."""
+    if slot is None:
+        return f"this one has no '{name}', which was trained too. Load the class that was tuned"
+    if slot.is_quantized:
+        return f"'{name}' was trained too, and is quantized here. Leave that layer unquantized"
+    if slot.tensor.shape != value.shape:
+        return f"the trained '{name}' has shape {list(slot.tensor.shape)}, not {list(value.shape)}"
+    if slot.tensor.is_meta and not (slot.module in offloads and slot.is_parameter):
+        return f"'{name}' was trained too, and is on the meta device here. Keep it in memory"
+    return None
 
 
-def _read(path: Path) -> dict[str, _SavedLayer]:
-    safetensors = _import_safetensors()
-    if not path.is_file():
-        raise FileNotFoundError(f"{path} is not a file. Name one that save_rotations wrote.")
-    try:
-        with safetensors.safe_open(path, framework="pt") as file:
-            metadata = file.metadata() or {}
-            if metadata.get("format") != FORMAT:
-                raise ValueError(f"{path} is not a rotations file from save_rotations.")
-            if metadata.get("version") != VERSION:
-                raise ValueError(
-                    f"{path} has format version {metadata.get('version')}, and this release "
-                    f"reads version {VERSION}. Upgrade torch_slba."
-                )
-            saved = {
-                name: _SavedLayer(
-                    file.get_tensor(f"{name}.rotation"),
-                    shape,
-                    file.get_tensor(f"{name}.weight_sample"),
-                )
-                for name, shape in json.loads(metadata["weight_shapes"]).items()
-            }
-    except (safetensors.SafetensorError, KeyError, json.JSONDecodeError) as error:
-        raise ValueError(f"{path} is damaged, or is not a rotations file: {error}") from error
-    for name, entry in saved.items():
-        if not _is_orthogonal(entry.rotation):
-            raise ValueError(f"{path} is damaged: the blocks for '{name}' are not orthogonal.")
-    return saved
+def _compare_weights(
+    saved: Contents, everything: dict[str, Slot], offloads: Offloads, path: str | os.PathLike[str]
+) -> None:
+    def differs(name: str, sample: Tensor, offloads: Offloads) -> bool:
+        if name in saved.trained or (slot := everything.get(name)) is None:
+            return False
+        own = sample_of(slot.module, slot.name, offloads.get(slot.module))
+        return not alike(own, sample, slot.is_quantized or name in saved.quantized)
 
-
-def _is_orthogonal(blocks: Tensor) -> bool:
-    if blocks.ndim != 3 or blocks.shape[1] != blocks.shape[2] or blocks.numel() == 0:
-        return False
-    error = blocks.double().mT @ blocks.double() - torch.eye(blocks.shape[1], device=blocks.device)
-    return bool(error.abs().max() <= ORTHOGONALITY_TOLERANCE)
-
-
-def _import_safetensors() -> Any:
-    try:
-        import safetensors.torch
-    except ImportError as error:
-        raise ImportError(
-            "Saving and loading rotations needs safetensors: install torch_slba's `rotations` "
-            "extra, or run `pip install safetensors`."
-        ) from error
-    return safetensors
+    for name, entry in saved.layers.items():
+        if differs(_weight_name(name), entry.weight_sample, offloads):
+            raise ValueError(
+                f"The rotations in {path} are for another model: the weight of '{name}' has other "
+                "values. If the rotations are not merged into it already, and you mean to carry "
+                "them over, pass check_weights=False."
+            )
+    # Without offloads: fetching every weight is not worth a warning.
+    if others := [n for n, sample in saved.frozen_samples.items() if differs(n, sample, {})]:
+        warnings.warn(
+            f"The rotations in {path} were tuned with other values of the frozen {others[:4]}"
+            f"{' and more' if others[4:] else ''}, which the file does not hold. If they matter, "
+            "as a new head does, call `requires_grad_()` on them before save_rotations.",
+            stacklevel=3,
+        )

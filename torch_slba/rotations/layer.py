@@ -6,6 +6,7 @@ So its hooks, its `state_dict` keys, its weight ties and `isinstance` checks all
 
 import functools
 from collections.abc import Callable
+from types import MethodType
 from typing import Any, ClassVar, Self, cast
 
 import geoopt
@@ -15,6 +16,8 @@ from torch.nn.modules.linear import NonDynamicallyQuantizableLinear
 
 from torch_slba.rotations.blocks import rotate_input, rotate_weight
 from torch_slba.rotations.kinds import LayerKind, kind_of
+from torch_slba.rotations.offload import Offload
+from torch_slba.rotations.storage import is_quantized, is_sharded
 from torch_slba.rotations.weight_view import RotatedWeight
 
 
@@ -32,6 +35,13 @@ class RotatedLayer(nn.Module):
     @property
     def weight(self) -> Tensor:
         """W R, for code that uses the weight without calling the layer."""
+        # The library that packs, shards or fetches a weight must meet its own object. The rotation
+        # is None only while Accelerate does the last.
+        if is_quantized(self.original_class) or self.rotation is None:
+            return self.frozen_weight
+        if is_sharded(self.frozen_weight):
+            require_whole_rotation(self)
+            return self.frozen_weight
         # The compiler drops an unused product by itself. MultiheadAttention always needs the
         # values of its out_proj, and its fused kernel takes plain tensors only.
         if torch.compiler.is_compiling() or isinstance(self, NonDynamicallyQuantizableLinear):
@@ -49,6 +59,9 @@ class RotatedLayer(nn.Module):
             return self.kind.apply(self, input, self.rotated_weight(transient=True))
         rotated = rotate_input(input, self.rotation, self.kind.input_axis, transient=True)
         return self.kind.apply(self, rotated, self.frozen_weight)
+
+    def _forward_quantized(self, x: Tensor) -> Tensor:
+        return self.original_class.forward(self, rotate_input(x, self.rotation, -1))
 
     def extra_repr(self) -> str:
         return f"{self.original_class.extra_repr(self)}, block_size={self.rotation.shape[-1]}"
@@ -75,7 +88,7 @@ class RotatedLayer(nn.Module):
     def _keep_manifold(self) -> None:
         # `.to("meta")` and `load_state_dict(assign=True)` leave a plain Parameter behind.
         if not isinstance(self.rotation, geoopt.ManifoldParameter):
-            self.rotation = _on_stiefel(self.rotation.data, self.rotation.requires_grad)
+            self.rotation = on_stiefel(self.rotation.data, self.rotation.requires_grad)
 
     def __reduce_ex__(self, protocol: Any) -> tuple:
         # Pickle cannot find a generated class by name; it can find the original.
@@ -86,13 +99,30 @@ def rotation_dtype(weight_dtype: torch.dtype) -> torch.dtype:
     return torch.float64 if weight_dtype == torch.float64 else torch.float32
 
 
-def attach_rotation(layer: nn.Module, count: int, block_size: int) -> RotatedLayer:
+def require_whole_rotation(layer: RotatedLayer) -> None:
+    if is_sharded(layer.rotation):
+        raise ValueError(
+            "FSDP has sharded the rotations, which takes them off their manifold. Pass "
+            "`ignored_params=set(rotations)` to every call of fully_shard, or add the rotations "
+            "after the last one."
+        )
+
+
+def attach_rotation(
+    layer: nn.Module, count: int, block_size: int, offload: Offload | None
+) -> RotatedLayer:
     """Give a layer `count` identity blocks, in place."""
     weight = cast(Tensor, layer.weight)
-    identity = torch.eye(block_size, dtype=rotation_dtype(weight.dtype), device=weight.device)
-    layer.register_parameter("rotation", _on_stiefel(identity.repeat(count, 1, 1), True))
+    device = weight.device if offload is None else offload.device
+    if is_sharded(weight):
+        # Shards may rest on the host, but the layer computes on the mesh.
+        device = torch.device(cast(Any, weight).device_mesh.device_type)
+    identity = torch.eye(block_size, dtype=rotation_dtype(weight.dtype), device=device)
+    layer.register_parameter("rotation", on_stiefel(identity.repeat(count, 1, 1), True))
     original: type = type(layer)
-    layer.__class__ = _rotated_class(original)
+    _exchange_class(layer, _rotated_class(original))
+    if offload is not None:
+        offload.exempt("rotation")
     return cast(RotatedLayer, layer)
 
 
@@ -103,12 +133,25 @@ def fold_rotation(layer: RotatedLayer) -> None:
     with torch.autocast(frozen.device.type, enabled=False):
         merged = torch.empty_like(frozen).copy_(layer.rotated_weight(layer.rotation.dtype))
     del layer.rotation
-    layer.__class__ = layer.original_class  # type: ignore[assignment]
+    _exchange_class(layer, layer.original_class)
     # A new tensor, so that another model which shares the old one is not changed.
     layer.register_parameter("weight", nn.Parameter(merged, frozen.requires_grad))
 
 
-def _on_stiefel(blocks: Tensor, requires_grad: bool) -> nn.Parameter:
+def _exchange_class(layer: nn.Module, new: type) -> None:
+    held = bound_forwards(layer)
+    layer.__class__ = new
+    for name in held:
+        vars(layer)[name] = MethodType(type(layer).forward, layer)
+
+
+def bound_forwards(layer: nn.Module) -> list[str]:
+    """The attributes in which Accelerate keeps the `forward` of the layer's present class."""
+    own = MethodType(type(layer).forward, layer)
+    return [name for name in ("forward", "_old_forward") if vars(layer).get(name) == own]
+
+
+def on_stiefel(blocks: Tensor, requires_grad: bool) -> nn.Parameter:
     return geoopt.ManifoldParameter(blocks, geoopt.Stiefel(), requires_grad)
 
 
@@ -117,8 +160,10 @@ def _rotated_class(original: type) -> type[RotatedLayer]:
     kind = kind_of(original)
     assert kind is not None
     members: dict[str, Any] = {"original_class": original, "kind": kind}
+    if is_quantized(original):
+        members["forward"] = RotatedLayer._forward_quantized
     # A subclass with arithmetic of its own keeps it, and meets the rotation through `weight`.
-    if all(
+    elif all(
         getattr(original, method, None) is getattr(kind.layer_class, method, None)
         for method in ("forward", "_conv_forward")
     ):

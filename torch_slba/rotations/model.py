@@ -1,13 +1,18 @@
 """Adding rotations to a model, and folding them into its weights."""
 
 import itertools
+import warnings
 from collections.abc import Iterable
 from numbers import Integral
 
 from torch import Tensor, nn
 
+from torch_slba.rotations.blocks import AVERAGING_CURE, DRIFT_TOLERANCE, orthogonality_error
 from torch_slba.rotations.layer import RotatedLayer, attach_rotation, fold_rotation
+from torch_slba.rotations.offload import find_offloads
+from torch_slba.rotations.storage import is_quantized, is_sharded, reshard
 from torch_slba.rotations.targets import count_blocks, find_targets, unwrapped
+from torch_slba.rotations.trained import forget_start, note_start
 
 
 def add_rotations(
@@ -20,7 +25,8 @@ def add_rotations(
     the manifold itself. If an error is raised, the model is as it was.
 
     Args:
-        model: Changed in place.
+        model: Changed in place. It may be quantized by bitsandbytes, offloaded by Accelerate, or
+            sharded by FSDP2.
         targets: As PEFT's `target_modules`: a list of names, each matching a whole dotted name
             or its end; a regular expression for the whole name; or "all-linear". The layers may
             be `Linear`, `Conv2d` or transformers' `Conv1D`.
@@ -40,12 +46,23 @@ def add_rotations(
             "in one call, or call merge_rotations(model) before adding more."
         )
     layers = find_targets(model, targets)
-    counts = {name: count_blocks(name, layer, block_size) for name, layer in layers.items()}
-    model.requires_grad_(False)
+    offloads = find_offloads(model)
+    counts = {
+        name: count_blocks(name, layer, block_size, layer in offloads)
+        for name, layer in layers.items()
+    }
+    freeze(model)
     return [
-        attach_rotation(layer, counts[name], int(block_size)).rotation
+        attach_rotation(layer, counts[name], int(block_size), offloads.get(layer)).rotation
         for name, layer in layers.items()
     ]
+
+
+def freeze(model: nn.Module) -> None:
+    """Freeze the model, and note its values, from which `save_rotations` tells what was trained."""
+    reshard(model)
+    note_start(model)
+    model.requires_grad_(False)
 
 
 def merge_rotations(model: nn.Module) -> nn.Module:
@@ -56,7 +73,13 @@ def merge_rotations(model: nn.Module) -> nn.Module:
     model is as it was. Returns the model.
     """
     layers = require_rotated_layers(model)
+    reshard(model)
     for name, layer in layers.items():
+        if (storage := _unwritable_storage(layer)) is not None:
+            raise ValueError(
+                f"The weight of '{name}' is {storage}, so it cannot take the product. Call "
+                "save_rotations, load the model plainly, then load_rotations and merge there."
+            )
         if (other := _tied_to(layer, unwrapped(model))) is not None:
             raise ValueError(
                 f"The weight of '{name}' is tied to '{other}', which a merge would change or "
@@ -64,8 +87,17 @@ def merge_rotations(model: nn.Module) -> nn.Module:
                 "two its own copy of the weight (and, in transformers, set "
                 "config.tie_word_embeddings = False)."
             )
+    if (
+        error := max(orthogonality_error(layer.rotation) for layer in layers.values())
+    ) > DRIFT_TOLERANCE:
+        warnings.warn(
+            f"The rotations are off orthogonal by {error:.2g}, so the merge keeps the model's "
+            f"outputs but not its singular values. {AVERAGING_CURE}",
+            stacklevel=2,
+        )
     for layer in layers.values():
         fold_rotation(layer)
+    forget_start(model)
     return model
 
 
@@ -83,6 +115,14 @@ def require_rotated_layers(model: nn.Module) -> dict[str, RotatedLayer]:
     )
 
 
+def _unwritable_storage(layer: RotatedLayer) -> str | None:
+    if is_quantized(type(layer)):
+        return "quantized"
+    if is_sharded(layer.frozen_weight):
+        return "sharded"
+    return "offloaded" if layer.frozen_weight.is_meta else None
+
+
 def _tied_to(layer: RotatedLayer, model: nn.Module) -> str | None:
     """The name of a tensor of another module that shares memory with the layer's weight."""
     for prefix, module in model.named_modules():
@@ -98,7 +138,7 @@ def _tied_to(layer: RotatedLayer, model: nn.Module) -> str | None:
 
 
 def _overlap(first: Tensor, second: Tensor) -> bool:
-    if nn.parameter.is_lazy(first) or first.layout != second.layout:
+    if nn.parameter.is_lazy(first) or is_sharded(first) or first.layout != second.layout:
         return False
     # Comparing storages would not do: weights loaded from one file may lie in a single one.
     start = max(first.data_ptr(), second.data_ptr())

@@ -3,16 +3,20 @@
 import re
 import warnings
 from collections.abc import Iterable
+from typing import Any
 
 from torch import nn
+from torch.optim.swa_utils import AveragedModel
 
 from torch_slba.rotations.kinds import kind_of
+from torch_slba.rotations.layer import bound_forwards
+from torch_slba.rotations.storage import is_quantized, is_sharded
 
 
 def unwrapped(model: nn.Module) -> nn.Module:
-    """The model inside torch.compile and DDP, whose wrappers would prefix every name."""
+    """The model inside torch.compile, DDP and AveragedModel, which would prefix every name."""
     while True:
-        if isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel):
+        if isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel | AveragedModel):
             model = model.module
         elif "_orig_mod" in model._modules:
             model = model.get_submodule("_orig_mod")
@@ -55,7 +59,7 @@ def find_targets(model: nn.Module, targets: str | Iterable[str]) -> dict[str, nn
     return {name: module for name, module in model.named_modules() if id(module) in chosen}
 
 
-def count_blocks(name: str, layer: nn.Module, block_size: int) -> int:
+def count_blocks(name: str, layer: nn.Module, block_size: int, offloaded: bool) -> int:
     """How many blocks the layer's input takes. Raises if the layer cannot be rotated."""
     kind = kind_of(type(layer))
     if kind is None:
@@ -63,16 +67,10 @@ def count_blocks(name: str, layer: nn.Module, block_size: int) -> int:
             f"'{name}' is a {type(layer).__name__}; only Linear, Conv2d and transformers' Conv1D "
             f"can be rotated. Narrow the targets. Such layers inside it: {_suggestions(layer)}."
         )
-    weight = layer._parameters.get("weight")
-    if type(weight) is not nn.Parameter or not weight.is_floating_point() or weight.is_meta:
-        raise ValueError(
-            f"The weight of '{name}' is not a plain floating-point parameter in memory: it is "
-            "quantized, parametrized, pruned, offloaded, complex or not yet initialised. Make it "
-            "plain, or leave the layer out of the targets."
-        )
+    _require_usable_weight(name, layer, offloaded)
     if hasattr(layer, "rotation"):
         raise ValueError(f"'{name}' has an attribute 'rotation' of its own. Leave it out.")
-    width = weight.shape[kind.weight_axis]
+    width = weight_shape(layer)[kind.weight_axis]
     groups = layer.groups if isinstance(layer, nn.Conv2d) else 1
     if width % block_size:
         sizes = [size for size in range(2, width + 1) if width % size == 0]
@@ -82,6 +80,35 @@ def count_blocks(name: str, layer: nn.Module, block_size: int) -> int:
             f"{f' (in each of its {groups} groups)' if groups > 1 else ''}. {cure} of the targets."
         )
     return groups * width // block_size
+
+
+def weight_shape(layer: Any) -> list[int]:
+    """The shape of the weight's values, however they are packed."""
+    if is_quantized(type(layer)):
+        return [layer.out_features, layer.in_features]
+    return list(layer._parameters["weight"].shape)
+
+
+def _require_usable_weight(name: str, layer: nn.Module, offloaded: bool) -> None:
+    weight = layer._parameters.get("weight")
+    quantized = is_quantized(type(layer))
+    is_ordinary = type(weight) is nn.Parameter or is_sharded(weight)
+    if weight is None or not (quantized or (is_ordinary and weight.is_floating_point())):
+        raise ValueError(
+            f"The weight of '{name}' is not a floating-point parameter: it is parametrized, "
+            "pruned, complex, not yet initialised, or quantized by another library than "
+            "bitsandbytes. Make it plain, or leave the layer out of the targets."
+        )
+    if weight.is_meta and not offloaded:
+        raise ValueError(
+            f"The weight of '{name}' is on the meta device, and Accelerate does not offload it. "
+            "Load the model's weights first."
+        )
+    if quantized and "forward" in vars(layer) and not bound_forwards(layer):
+        raise ValueError(
+            f"The `forward` of the quantized layer '{name}' was replaced, and would skip the "
+            "rotation. Add the rotations before whatever replaces it."
+        )
 
 
 def _ends_with(name: str, end: str) -> bool:

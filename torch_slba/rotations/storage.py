@@ -1,0 +1,26 @@
+"""Recognising weights that bitsandbytes has quantized or FSDP2 has sharded.
+
+A model can hold such a weight only if its library is loaded, so neither is ever imported here.
+"""
+
+import sys
+
+from torch import Tensor, nn
+
+
+def is_quantized(layer_class: type) -> bool:
+    layers = sys.modules.get("bitsandbytes.nn")
+    return layers is not None and issubclass(layer_class, layers.Linear4bit | layers.Linear8bitLt)
+
+
+def is_sharded(tensor: Tensor | None) -> bool:
+    distributed = sys.modules.get("torch.distributed.tensor")
+    return distributed is not None and isinstance(tensor, distributed.DTensor)
+
+
+def reshard(model: nn.Module) -> None:
+    """Put the shards back: after a pass, FSDP2 leaves gathered copies that it later discards."""
+    if (fsdp := sys.modules.get("torch.distributed.fsdp")) is not None:
+        for module in model.modules():
+            if isinstance(module, fsdp.FSDPModule):
+                module.reshard()
