@@ -83,3 +83,12 @@ def test_bad_arguments(tmp_path):
         TensorBoardMonitor(SLBA(Toy().parameters()), tmp_path, every=0)
     with pytest.raises(TypeError, match="folder or a SummaryWriter"):
         TensorBoardMonitor(SLBA(Toy().parameters()), None)
+
+
+def test_a_histogram_takes_losses_beyond_its_last_bin(tmp_path):
+    points = torch.nn.Parameter(torch.ones(2, 3))
+    optimizer = SLBA([points], chains=2)
+    with TensorBoardMonitor(optimizer, tmp_path):
+        optimizer.step(lambda: 1e25 * points.square().sum(1))
+    (event,) = EventAccumulator(str(tmp_path)).Reload().Histograms("loss/chains")
+    assert event.histogram_value.num == 2

@@ -2,7 +2,8 @@
 
 import math
 import os
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch.distributed as dist
@@ -12,6 +13,9 @@ from torch_slba.optimizers.settings import require_count
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
+
+# The writer's histograms end a little above this, and it raises if all values lie beyond.
+_LAST_BIN = 1e19
 
 
 class TensorBoardMonitor:
@@ -31,31 +35,21 @@ class TensorBoardMonitor:
         optimizer = getattr(optimizer, "optimizer", optimizer)
         if not isinstance(optimizer, LieBracketOptimizer):
             raise TypeError(
-                f"TensorBoardMonitor needs an SLBA or AdaptiveSLBA, not {type(optimizer).__name__}."
+                f"TensorBoardMonitor needs a torch_slba optimizer, not {type(optimizer).__name__}."
             )
         self._optimizer = optimizer
         self._every = require_count("every", every, 1)
-        self._writer: SummaryWriter | None
-        if isinstance(log_dir_or_writer, str | os.PathLike):
-            self._owns_writer = True
-            self._writer = _open_writer(os.fspath(log_dir_or_writer), optimizer.distributed)
-        elif hasattr(log_dir_or_writer, "add_scalar"):
-            self._owns_writer = False
-            self._writer = log_dir_or_writer
-        else:
-            raise TypeError(
-                "log_dir_or_writer must be a folder or a SummaryWriter, not "
-                f"{type(log_dir_or_writer).__name__}."
-            )
+        is_follower = optimizer.distributed != "off" and _rank() > 0
+        self._writer, self._close_writer = open_writer(
+            log_dir_or_writer, "log_dir_or_writer", skip_folder=is_follower
+        )
         self._hook = optimizer.register_step_post_hook(lambda *_: self._log())
 
     def close(self) -> None:
         """Stop logging, and write out what is pending."""
         self._hook.remove()
         if self._writer is not None:
-            self._writer.flush()
-            if self._owns_writer:
-                self._writer.close()
+            self._close_writer()
         self._writer = None
 
     def __enter__(self) -> "TensorBoardMonitor":
@@ -74,12 +68,31 @@ class TensorBoardMonitor:
             self._writer.add_scalar("loss/by_evaluations", report.loss, report.evaluations)
         losses = np.array(report.chain_losses)
         if np.isfinite(losses).any():
-            self._writer.add_histogram("loss/chains", losses[np.isfinite(losses)], report.steps)
+            shown = losses[np.isfinite(losses)].clip(-_LAST_BIN, _LAST_BIN)
+            self._writer.add_histogram("loss/chains", shown, report.steps)
 
 
-def _open_writer(folder: str, distributed: str) -> "SummaryWriter | None":
-    if distributed != "off" and dist.is_available() and dist.is_initialized() and dist.get_rank():
-        return None
+def open_writer(
+    target: Any, argument: str, skip_folder: bool = False
+) -> "tuple[SummaryWriter | None, Callable[[], None]]":
+    """A writer for a folder, or the given writer, and the function to call when done with it.
+
+    That function closes a writer opened here, and flushes the user's. ``argument`` names
+    ``target`` in an error. With ``skip_folder``, a folder gets no writer.
+    """
+    if hasattr(target, "add_scalar"):
+        return target, target.flush
+    if not isinstance(target, str | os.PathLike):
+        raise TypeError(
+            f"{argument} must be a folder or a SummaryWriter, not {type(target).__name__}."
+        )
+    if skip_folder:
+        return None, lambda: None
     from torch.utils.tensorboard import SummaryWriter  # Slow to import.
 
-    return SummaryWriter(folder)
+    writer = SummaryWriter(os.fspath(target))
+    return writer, writer.close
+
+
+def _rank() -> int:
+    return dist.get_rank() if dist.is_available() and dist.is_initialized() else 0

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_slba.dither.stream import Span
-from torch_slba.geometry import Geometry
+from torch_slba.geometry.base import Geometry, on_manifold_tolerance
 
 #: The most entries in a block, unless one point has more. It bounds every temporary.
 BLOCK_ENTRIES = 2**18
@@ -58,6 +58,7 @@ class Block:
         self.dtype = working_dtype(first.parameter.dtype)
         self.has_master = self.dtype != first.parameter.dtype
         self.rounding = torch.finfo(first.parameter.dtype).eps
+        self.tolerance = on_manifold_tolerance(first.parameter.dtype)
         self.counts = [piece.points for piece in pieces]
         point_shape = _point_shape(first)
         self.shape = torch.Size((chains, sum(self.counts), *point_shape))

@@ -46,7 +46,7 @@ class Layout:
         errors = self.constraint_errors(sources)
         inexact = set()
         for block, error in zip(self.curved, errors, strict=True):
-            if not error <= _tolerance(block):
+            if not error <= block.tolerance:
                 _refuse(block, sources)
             if error > 32 * torch.finfo(block.dtype).eps:
                 inexact.add(block)
@@ -69,16 +69,12 @@ def collect(blocks: Sequence[Block], figure: Callable[[Block], Tensor], *shape: 
     return figures
 
 
-def _tolerance(block: Block) -> float:
-    return max(1e-3, 4 * block.rounding)
-
-
 def _refuse(block: Block, sources: Mapping[Tensor, Tensor]) -> None:
     for piece in block.pieces:
         member = piece.member
         points = piece.of(sources[member.parameter]).to(block.dtype)
         error = float(block.geometry.constraint_error(points))
-        if not error <= _tolerance(block):
+        if not error <= block.tolerance:
             raise ValueError(
                 f"{member.name} is not on its manifold, {block.geometry.manifold}: its constraint "
                 f"error is {error:.2g}. Give it finite values and project it with "

@@ -30,10 +30,11 @@ class Evaluator(Replay):
         super().__init__(devices, buffers)
         #: Whether ranks that share the probes saw different losses at one point.
         self.ranks_disagree = False
+        #: The dtype of the closure's own result, which tells how finely it is rounded.
+        self.loss_dtype = torch.float64
         self._closure = closure
         self._chains = chains
         self._ranks = ranks
-        self._loss_dtype = torch.float64
         self._loss_device = torch.device("cpu")
 
     def measure_centre(self) -> Array:
@@ -68,7 +69,7 @@ class Evaluator(Replay):
     def as_loss(self, losses: Array) -> Tensor:
         """Losses in the form that the closure gives them."""
         values = losses[0] if self._chains is None else losses
-        return torch.tensor(values, dtype=self._loss_dtype, device=self._loss_device)
+        return torch.tensor(values, dtype=self.loss_dtype, device=self._loss_device)
 
     def _call_at(self, points: Iterable[None], count: int) -> Array:
         """(count, chains), with a leading axis of ranks if there are any."""
@@ -86,6 +87,7 @@ class Evaluator(Replay):
     def _call(self) -> float | list[float]:
         loss = self.call(lambda: call_closure(self._closure, self._chains))
         if self.calls == 1:
-            self._loss_dtype = loss.dtype if loss.is_floating_point() else torch.float64
+            # Not float64 for a count, since some devices have none.
+            self.loss_dtype = loss.dtype if loss.is_floating_point() else torch.float32
             self._loss_device = loss.device
         return loss.item() if self._chains is None else loss.flatten().tolist()

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_slba.arrays import Array, Mask
+
 Closure = Callable[[], Any]
 
 _NO_BACKWARD = (
@@ -26,10 +28,26 @@ def require_closure(closure: Closure | None) -> Closure:
     return closure
 
 
-def call_closure(closure: Closure, chains: int | None) -> Tensor:
-    """The closure's loss, with one entry for each chain. It may alias the closure's tensors."""
+def read_losses(result: Any, source: str = "The closure") -> Tensor:
+    """What a user's function returned, as a real tensor of its own shape, dtype and device.
+
+    It may alias ``result``. ``source`` names the function in an error.
+    """
+    losses = result if isinstance(result, Tensor) else _to_tensor(result, source)
+    if losses.is_complex():
+        raise TypeError(f"{source} returned a complex loss. Return its `.real` or `.abs()`.")
+    return losses
+
+
+def finite_chains(centre: Array, probes: Array) -> Mask:
+    """Which chains had finite losses, at the centre (chains,) and all probes (probes, chains)."""
+    return np.isfinite(centre) & np.isfinite(probes).all(axis=0)
+
+
+def losses_of(closure: Closure) -> Tensor:
+    """Call the closure, and read its losses."""
     try:
-        result = closure()
+        return read_losses(closure())
     except RuntimeError as error:
         if "does not require grad and does not have a grad_fn" in str(error):
             raise RuntimeError(
@@ -37,9 +55,11 @@ def call_closure(closure: Closure, chains: int | None) -> Tensor:
                 "compute it under `torch.enable_grad()`."
             ) from error
         raise
-    loss = result if isinstance(result, Tensor) else _to_tensor(result)
-    if loss.is_complex():
-        raise TypeError("The closure returned a complex loss. Return its `.real` or `.abs()`.")
+
+
+def call_closure(closure: Closure, chains: int | None) -> Tensor:
+    """The closure's loss, with one entry for each chain. It may alias the closure's tensors."""
+    loss = losses_of(closure)
     if loss.numel() == (chains or 1):
         return loss
     if chains is None:
@@ -68,13 +88,15 @@ def refusing_backward(parameters: Sequence[Tensor]) -> Iterator[None]:
             parameter.grad = gradient
 
 
-def _to_tensor(result: Any) -> Tensor:
+def _to_tensor(result: Any, source: str) -> Tensor:
     if result is None:
-        raise TypeError("The closure returned None. End it with `return loss`.")
+        raise TypeError(f"{source} returned None. End it with `return loss`.")
     problem = TypeError(
-        f"The closure returned a {type(result).__name__}, not a tensor or a number. Return the "
+        f"{source} returned a {type(result).__name__}, not a tensor or a number. Return the "
         "loss alone, such as `outputs.loss`."
     )
+    if isinstance(result, list | tuple):
+        result = [entry.tolist() if isinstance(entry, Tensor) else entry for entry in result]
     try:
         values = np.array(result)
     except (TypeError, ValueError, RuntimeError) as error:

@@ -1,8 +1,18 @@
 """Full precision for the geometry, and the user's own precision for the closure."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
+
+
+class _Switch(NamedTuple):
+    """A setting of the precision of float32 matrix products."""
+
+    set: Callable[[str], None]
+    users: str
+    full: str
 
 
 class Precision:
@@ -14,24 +24,37 @@ class Precision:
             for kind in {"cpu", *(device.type for device in devices)}
             if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
         ]
-        # `torch.set_float32_matmul_precision` sets these two.
-        backends = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
-        self._matmuls = [
-            (backend, backend.fp32_precision)
-            for backend in backends
-            if backend.fp32_precision in ("tf32", "bf16")
-        ]
+        self._matmuls = _lowered_matmuls()
 
     def use_full(self) -> None:
         for kind in self._autocast:
             torch.set_autocast_enabled(kind, False)
-        for backend, _ in self._matmuls:
-            backend.fp32_precision = "ieee"
+        for switch in self._matmuls:
+            switch.set(switch.full)
 
     def use_users(self) -> None:
         for kind in self._autocast:
             torch.set_autocast_enabled(kind, True)
-        for backend, precision in self._matmuls:
-            backend.fp32_precision = precision
+        for switch in self._matmuls:
+            switch.set(switch.users)
         # An enclosing autocast block keeps casts of the weights, which would hide every probe.
         torch.clear_autocast_cache()
+
+
+def _lowered_matmuls() -> list[_Switch]:
+    backends: Any = torch.backends
+    if not hasattr(backends, "fp32_precision"):
+        # In torch 2.6, one setting serves all backends.
+        users = torch.get_float32_matmul_precision()
+        switch = _Switch(torch.set_float32_matmul_precision, users, "highest")
+        return [switch] if users != switch.full else []
+    switches = []
+    for backend in (backends.cuda.matmul, backends.mkldnn.matmul):
+        users = backend.fp32_precision
+        if users in ("tf32", "bf16"):
+            # A backend that inherits its setting must go on inheriting it.
+            backend.fp32_precision = "none"
+            users = "none" if backend.fp32_precision == users else users
+            backend.fp32_precision = users
+            switches.append(_Switch(partial(setattr, backend, "fp32_precision"), users, "ieee"))
+    return switches

@@ -1,12 +1,19 @@
-"""Making every evaluation of a step see the same random numbers and the same buffers."""
+"""Making every evaluation of a step see the same random numbers, buffers and batch."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from torch_slba.evaluation.modules import watching_modules
 from torch_slba.evaluation.precision import Precision
+from torch_slba.evaluation.snapshots import (
+    HOST_GENERATORS,
+    RandomSnapshot,
+    TensorSnapshot,
+    torch_generators,
+)
 
 Result = TypeVar("Result")
 
@@ -21,42 +28,26 @@ def persistent_buffers(model: nn.Module) -> list[Tensor]:
     ]
 
 
-class Snapshot:
-    """Torch's global random state and the values of the buffers, at one moment."""
-
-    def __init__(self, devices: Iterable[torch.device], buffers: Sequence[Tensor]) -> None:
-        self._host_state = torch.get_rng_state()
-        self._device_states = [
-            (device, torch.get_device_module(device).get_rng_state(device))
-            for device in devices
-            if device.type != "cpu"
-        ]
-        self._buffers = [(buffer, buffer.clone()) for buffer in buffers]
-
-    def restore(self) -> None:
-        torch.default_generator.set_state(self._host_state)
-        for device, state in self._device_states:
-            torch.get_device_module(device).set_rng_state(state, device)
-        self.restore_buffers()
-
-    def restore_buffers(self) -> None:
-        for buffer, value in self._buffers:
-            buffer.copy_(value)
-
-
 class Replay:
     """Makes each call of one step start from the same state, in the user's precision.
 
-    As a context manager, it leaves the random state and the buffers as ``keep_effects`` found them,
-    or, after an exception, as they were.
+    That state is the global generators of torch, Python and NumPy, the given ``buffers``, and the
+    buffers and arguments of the modules that the first call runs. As a context manager, it leaves
+    the state as ``keep_effects`` found it, or, after an exception, as it was.
     """
 
-    def __init__(self, devices: Iterable[torch.device], buffers: Sequence[Tensor]) -> None:
+    def __init__(self, devices: Iterable[torch.device], buffers: Sequence[Tensor] = ()) -> None:
+        devices = list(devices)
         self.calls = 0
-        self._devices = devices
-        self._buffers = buffers
+        #: The modules that the first call ran, and all that they contain.
+        self.modules: set[nn.Module] = set()
+        #: The first argument of each of its calls of an embedding table.
+        self.lookups: dict[nn.Module, list[Any]] = {}
+        self._inside_module = False
         self._precision = Precision(devices)
-        self._before = self._after = Snapshot(devices, buffers)
+        self._random = RandomSnapshot([*torch_generators(devices), *HOST_GENERATORS])
+        self._tensors = TensorSnapshot(buffers)
+        self._before = self._after = (self._random, self._tensors)
 
     def __enter__(self) -> Self:
         self._precision.use_full()
@@ -64,13 +55,20 @@ class Replay:
 
     def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
         self._precision.use_users()
-        (self._before if error_type else self._after).restore()
+        for snapshot in self._before if error_type else self._after:
+            snapshot.restore()
 
     def call(self, function: Callable[[], Result]) -> Result:
-        if self.calls:
-            self._before.restore()
         self._precision.use_users()
-        result = function()
+        if self.calls:
+            for snapshot in self._before:
+                snapshot.restore()
+            result = function()
+        else:
+            with watching_modules(self._watch):
+                result = function()
+            for generator in HOST_GENERATORS:
+                self._random.forget_if_unused(generator)
         self._precision.use_full()
         self.calls += 1
         return result
@@ -79,5 +77,22 @@ class Replay:
         """Make the last call the one whose effects outlast the step."""
         if not finite:
             # A bad batch must not spoil running statistics either.
-            self._before.restore_buffers()
-        self._after = Snapshot(self._devices, self._buffers)
+            self._tensors.restore()
+        self._after = (self._random.retaken(), self._tensors.retaken())
+
+    def _watch(
+        self, module: nn.Module, args: tuple, kwargs: dict[str, Any], call: Callable[[], Any]
+    ) -> Any:
+        if module not in self.modules:
+            new = [each for each in module.modules() if each not in self.modules]
+            self.modules.update(new)
+            self._tensors.add_buffers(new)
+        if isinstance(module, nn.Embedding | nn.EmbeddingBag):
+            self.lookups.setdefault(module, []).append(args[0] if args else kwargs.get("input"))
+        if self._inside_module:
+            return call()
+        self._inside_module = True
+        try:
+            return self._tensors.add_if_changed((*args, *kwargs.values()), call)
+        finally:
+            self._inside_module = False

@@ -9,6 +9,14 @@ import torch
 from torch import Tensor
 
 
+def on_manifold_tolerance(dtype: torch.dtype) -> float:
+    """The largest ``constraint_error`` that is put down to rounding, for points of this dtype.
+
+    It is wide even for float64, since such a point has often been float32 before.
+    """
+    return max(1e-3, 4 * torch.finfo(dtype).eps)
+
+
 class Geometry(ABC):
     """The normal chart of a manifold: real coordinates in, a point of the manifold out.
 

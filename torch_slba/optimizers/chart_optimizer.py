@@ -16,7 +16,7 @@ from torch_slba.chart.chart import Chart
 from torch_slba.chart.layout import Layout
 from torch_slba.evaluation.evaluator import Evaluator
 from torch_slba.evaluation.interrupts import deferring_interrupt
-from torch_slba.evaluation.losses import Closure, refusing_backward
+from torch_slba.evaluation.losses import Closure, finite_chains, refusing_backward
 from torch_slba.optimizers import checkpoint, parameters, settings
 from torch_slba.optimizers.base import LieBracketOptimizer
 from torch_slba.optimizers.run import LastStep, Proposal, Run, summarize
@@ -119,7 +119,7 @@ class ChartOptimizer(LieBracketOptimizer[Run]):
         if proposal is None:
             self._run, self._last = run, last
             return
-        moving = np.isfinite(centre) & np.isfinite(proposal.losses).all(axis=0)
+        moving = finite_chains(centre, proposal.losses)
         distances = chart.move_to(proposal.end, moving)
         last = replace(last, distances=distances, entries=chart.layout.entries)
         with deferring_interrupt() if chart.layout.has_masters else nullcontext():

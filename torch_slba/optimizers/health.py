@@ -7,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from torch_slba.arrays import Array
+from torch_slba.evaluation.losses import finite_chains
 from torch_slba.optimizers.run import Counters
 
 RunT = TypeVar("RunT", bound=Counters)
@@ -33,7 +34,7 @@ class Health:
     def review(self, run: RunT, centre: Array, repeat: Array | None, probes: Array) -> RunT:
         """The run with this step's measurements counted. Raises after a long run of skips."""
         change = np.abs(probes - centre).max(axis=0)
-        finite = np.isfinite(change)
+        finite = finite_chains(centre, probes)
         run = self._count_skip(run, finite) if not finite.all() or run.skipped_in_a_row else run
         if not finite.any():
             return run
@@ -51,8 +52,8 @@ class Health:
             if run.noisy:
                 self.warn_once(
                     "The closure gave different losses at the same point, which drowns the signal. "
-                    "Draw the batch outside the closure, and pass `buffers=model.buffers()` if the "
-                    "model keeps running statistics. Only torch's global randomness is replayed."
+                    "Draw the batch outside the closure, and do not change it there. The global "
+                    "generators of torch, NumPy and Python are replayed, but not one of your own."
                 )
         return run
 

@@ -49,6 +49,24 @@ def read_kappa(group: dict[str, Any]) -> float:
     return kappa
 
 
+def read_weight_decay(group: dict[str, Any]) -> float:
+    """The factor of an L2 penalty, ``weight_decay / 2 · ‖p‖²``, as in Adam and SGD."""
+    decay = _number(group.get("weight_decay", 0.0))
+    if not 0 <= decay < math.inf:
+        raise ValueError(
+            "weight_decay must be a finite number of at least 0, but it is "
+            f"{group['weight_decay']!r}."
+        )
+    return decay
+
+
+def read_maximize(group: dict[str, Any]) -> bool:
+    maximize = group.get("maximize", False)
+    if maximize not in (False, True):
+        raise ValueError(f"maximize must be True or False, but it is {maximize!r}.")
+    return bool(maximize)
+
+
 def read_gain(group: dict[str, Any]) -> float:
     gain = _number(group["gain"])
     if not 0 < gain < math.inf:

@@ -1,0 +1,67 @@
+"""Seeing which modules a closure calls, since an optimizer is given only their parameters.
+
+Torch's global forward hooks would not do: they miss keyword arguments, and make a compiled model
+warn and compile again. So, as `torch.fx` does, we wrap `nn.Module.__call__` for the time of a call.
+"""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import nn
+
+#: Gets a module, its arguments, and a function that makes the call; returns the call's result.
+Watcher = Callable[[nn.Module, tuple, dict[str, Any], Callable[[], Any]], Any]
+
+_thread = threading.local()
+_lock = threading.Lock()
+_watchers = 0
+_plain_call: Any = nn.Module.__call__
+
+
+@contextmanager
+def watching_modules(watcher: Watcher) -> Iterator[None]:
+    """Pass this thread's calls of modules through ``watcher``, except those in compiled code."""
+    outer = getattr(_thread, "watcher", None)
+    _thread.watcher = watcher
+    try:
+        _count_watchers(+1)
+        yield
+    finally:
+        _count_watchers(-1)
+        _thread.watcher = outer
+
+
+def _count_watchers(change: int) -> None:
+    global _watchers, _plain_call
+    with _lock:
+        if nn.Module.__call__ is not _watched_call and _watchers <= 0:
+            _plain_call = nn.Module.__call__
+        _watchers += change
+        nn.Module.__call__ = _watched_call if _watchers > 0 else _plain_call
+
+
+def _watched_call(module: nn.Module, /, *args: Any, **kwargs: Any) -> Any:
+    if torch.compiler.is_compiling():
+        return _plain_call(module, *args, **kwargs)
+    watcher = getattr(_thread, "watcher", None)
+    # Tensors made under vmap and its relatives must not outlive the transform.
+    if watcher is None or torch._C._are_functorch_transforms_active():
+        return _plain_call(module, *args, **kwargs)
+    call = _call_unwatched if _is_compiled(module) else _plain_call
+    return watcher(module, args, kwargs, lambda: call(module, *args, **kwargs))
+
+
+def _is_compiled(module: nn.Module) -> bool:
+    return "_orig_mod" in module._modules or module._compiled_call_impl is not None
+
+
+def _call_unwatched(module: nn.Module, /, *args: Any, **kwargs: Any) -> Any:
+    """The compiler must find the same code at every call."""
+    try:
+        _count_watchers(-1)
+        return _plain_call(module, *args, **kwargs)
+    finally:
+        _count_watchers(+1)

@@ -1,0 +1,32 @@
+"""Copies that an accelerator can make in few calls."""
+
+import functools
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def copy_all(pairs: Iterable[tuple[Tensor, Tensor]]) -> None:
+    """Copy each (target, source), with one kernel for each kind of target."""
+    kinds: dict[tuple, tuple[list[Tensor], list[Tensor]]] = {}
+    for target, source in pairs:
+        targets, sources = kinds.setdefault((type(target), target.device, target.dtype), ([], []))
+        targets.append(target)
+        sources.append(source)
+    for targets, sources in kinds.values():
+        torch._foreach_copy_(targets, sources)
+
+
+def on_device(array: np.ndarray, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """A small host array as a tensor, sent once for all who ask for it. Never write to it."""
+    return _send(array.tobytes(), array.dtype, array.shape, dtype, device)
+
+
+@functools.lru_cache(maxsize=64)
+def _send(
+    content: bytes, kind: np.dtype, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    array = np.frombuffer(content, kind).reshape(shape).copy()
+    return torch.as_tensor(array, dtype=dtype, device=device)
