@@ -8,6 +8,7 @@ from torch_slba import manifolds
 from torch_slba.geometry import sphere, stiefel
 from torch_slba.geometry.base import Geometry
 from torch_slba.geometry.birkhoff import BirkhoffGeometry
+from torch_slba.geometry.box import BoxGeometry
 from torch_slba.geometry.composite import ProductGeometry, ScaledGeometry
 from torch_slba.geometry.curved import LorentzGeometry, StereographicGeometry
 from torch_slba.geometry.euclidean import EuclideanGeometry
@@ -38,6 +39,7 @@ _GEOMETRIES: dict[type, GeometryFactory] = {
     geoopt.ProductManifold: lambda product: ProductGeometry(
         product, [geometry_for(factor) for factor in product.manifolds]
     ),
+    manifolds.Box: BoxGeometry,
     manifolds.ComplexSphere: sphere.ComplexSphereGeometry,
     manifolds.Grassmann: stiefel.GrassmannGeometry,
     manifolds.SpecialOrthogonal: stiefel.RotationGeometry,
