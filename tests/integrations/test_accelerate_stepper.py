@@ -62,6 +62,30 @@ def test_a_loop_trains_and_schedules(precision):
     assert optimizer.param_groups[0]["lr"] == pytest.approx(0.1 * 0.98**40)
 
 
+@pytest.mark.filterwarnings("error:.*lr_scheduler.step")
+def test_a_scheduler_built_on_the_prepared_optimizer_does_not_warn():
+    accelerator, model = Accelerator(cpu=True), nn.Linear(4, 1)
+    model, optimizer = accelerator.prepare(model, AdaptiveSLBA(model.parameters(), lr=0.1))
+    schedule = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.5)
+    SLBAStepper(accelerator, optimizer, lambda x: model(x).square().mean()).step(torch.randn(8, 4))
+    schedule.step()
+    assert optimizer.param_groups[0]["lr"] == 0.05
+
+
+@pytest.mark.parametrize(
+    ("convert", "dtype"),
+    [(torch.Tensor.bfloat16, torch.bfloat16), (torch.Tensor.long, torch.float32)],
+)
+def test_accumulation_does_not_disguise_the_precision_of_a_loss(convert, dtype):
+    accelerator = Accelerator(cpu=True, gradient_accumulation_steps=2)
+    point = nn.Parameter(torch.ones(1))
+    stepper = SLBAStepper(accelerator, AdaptiveSLBA([point]), lambda x: convert(x @ point)[0])
+    for value in (1.0, 2.0):
+        with accelerator.accumulate():
+            loss = stepper.step(torch.tensor([[value]]))
+    assert (loss.item(), loss.dtype) == (1.5, dtype)
+
+
 def test_a_resumed_run_is_exact(tmp_path):
     accelerator = Accelerator(cpu=True)
     _, train = regression(accelerator, 8)

@@ -1,7 +1,9 @@
 import lightning
 import pytest
+import pytorch_lightning
 import torch
 from integrations.trainer_cases import (
+    OPTIMIZERS,
     assert_same_run,
     lightning_trainer,
     plain_loop,
@@ -11,14 +13,16 @@ from integrations.trainer_cases import (
 )
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins import MixedPrecision
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
+from torchmetrics import CatMetric, MeanMetric
 
 from torch_slba import AdaptiveSLBA
 from torch_slba.integrations.lightning import SLBAModule
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore:.*LeafSpec")
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:.*lightning", "ignore:.*LeafSpec")
 
 
 class Regression(lightning.LightningModule):
@@ -112,6 +116,83 @@ def test_dropout_and_batch_norm_under_accumulation(tmp_path):
     for x, _ in loader(4):
         reference(x)
     torch.testing.assert_close(list(module.buffers()), list(reference.buffers()))
+
+
+HOOKS = [
+    "on_train_batch_start", "on_before_zero_grad", "on_before_backward", "on_after_backward",
+    "on_before_optimizer_step", "on_train_batch_end",
+]  # fmt: skip
+
+
+def recording(calls, owner):
+    return {name: lambda *_, n=name: calls.append((owner, n)) for name in HOOKS}
+
+
+@pytest.mark.parametrize("optimizer_class", OPTIMIZERS)
+@pytest.mark.parametrize("library", [lightning.pytorch, pytorch_lightning])
+def test_hooks_logs_and_metrics_are_as_with_adam(tmp_path, library, optimizer_class):
+    class Existing(library.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.network, self.mean, self.all = nn.Linear(4, 1), MeanMetric(), CatMetric()
+
+        def training_step(self, batch, batch_idx):
+            loss = nn.functional.mse_loss(self.network(batch[0]), batch[1])
+            self.mean(loss)
+            self.all.update(loss)
+            self.log("mean", self.mean, on_step=True, on_epoch=False)
+            self.log_dict({"batches": 1.0}, on_step=False, on_epoch=True, reduce_fx="sum")
+            return loss
+
+        def configure_optimizers(self):
+            return torch.optim.Adam(self.parameters())
+
+    class Mine(SLBAModule, Existing):
+        def configure_optimizers(self):
+            return optimizer_class(self.parameters())
+
+    def fit(base):
+        calls = []
+        module = type("Module", (base,), recording(calls, "module"))()
+        callback = type("Callback", (library.Callback,), recording(calls, "callback"))()
+        trainer = lightning_trainer(
+            tmp_path, library.Trainer, accumulate_grad_batches=2, callbacks=[callback]
+        )
+        trainer.fit(module, loader(4))
+        assert trainer.callback_metrics["mean"] == pytest.approx(module.all.compute()[-1].item())
+        return calls, trainer.callback_metrics["batches"], len(module.all.compute())
+
+    assert fit(Mine) == fit(Existing)
+
+
+def test_a_gradient_scaler_does_not_drop_the_closure(tmp_path):
+    module = Converted()
+    plugin = MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu"))
+    trainer = lightning_trainer(tmp_path, plugins=plugin, max_epochs=20, gradient_clip_val=1.0)
+    trainer.fit(module, loader())
+    assert trainer.callback_metrics["train_loss_epoch"] < 0.05
+
+
+def test_manual_optimization_takes_a_closure(tmp_path):
+    class Manual(Converted):
+        def training_step(self, batch, batch_idx):
+            self.optimizers().step(lambda: nn.functional.mse_loss(self.network(batch[0]), batch[1]))
+            self.lr_schedulers().step()
+
+    manual, automatic = Manual(), Converted()
+    manual.automatic_optimization = False
+    for module in (manual, automatic):
+        lightning_trainer(tmp_path).fit(module, loader())
+    assert torch.equal(weights(manual), weights(automatic))
+
+
+def test_a_step_that_draws_its_own_batch_is_refused(tmp_path):
+    class Drawing(Converted):
+        def training_step(self, dataloader_iter):
+            return super().training_step(*next(dataloader_iter)[:2])
+
+    with pytest.raises(TypeError, match="cannot take `dataloader_iter`"):
+        lightning_trainer(tmp_path).fit(Drawing(), loader())
 
 
 def test_a_resumed_run_is_exact(tmp_path):

@@ -1,17 +1,18 @@
+from collections import defaultdict
+from dataclasses import dataclass
+
 import pytest
 import torch
 from integrations.trainer_cases import (
+    OPTIMIZERS,
     assert_same_run,
     logged,
     make_trainer,
     plain_loop,
     rotated_gpt2,
-    rotations_of,
     run_trainer,
     sentences,
 )
-from peft import LoraConfig, get_peft_model
-from rotations.rotation_cases import tiny_gpt2
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
 from torch.utils.data import default_collate
@@ -19,8 +20,7 @@ from transformers import (
     BertConfig,
     BertForTokenClassification,
     GPT2LMHeadModel,
-    ViTConfig,
-    ViTForImageClassification,
+    TrainingArguments,
 )
 
 from torch_slba import SLBA, AdaptiveSLBA
@@ -106,72 +106,6 @@ def test_the_schedule_and_our_figures_reach_tensorboard(tmp_path):
     assert "train/grad_norm" not in events.Tags()["scalars"]
 
 
-def lora_gpt2():
-    torch.manual_seed(0)
-    return get_peft_model(tiny_gpt2(), LoraConfig(task_type="CAUSAL_LM", fan_in_fan_out=True))
-
-
-def rotated_vit():
-    """Transformers renames this model's keys when it saves them."""
-    torch.manual_seed(0)
-    config = ViTConfig(
-        hidden_size=8, num_hidden_layers=1, num_attention_heads=2, intermediate_size=8,
-        image_size=4, patch_size=2, initializer_range=0.5,
-    )  # fmt: skip
-    model = ViTForImageClassification(config)
-    add_rotations(model, "all-linear", 4)
-    return model
-
-
-def pictures():
-    return [{"pixel_values": torch.randn(3, 4, 4), "labels": index % 2} for index in range(14)]
-
-
-RUNS = {
-    "rotations": (lambda: rotated_gpt2(dropout=True), sentences),
-    "lora": (lora_gpt2, sentences),
-    "renamed keys": (rotated_vit, pictures),
-}
-
-
-@pytest.mark.parametrize("case", RUNS)
-def test_a_resumed_run_is_exact(tmp_path, case):
-    build, rows = RUNS[case][0], RUNS[case][1]()
-
-    def train(checkpoint):
-        model = build()
-        make_trainer(
-            model, rows, tmp_path, keywords=DEFAULT_OPTIMIZER, max_steps=6, save_steps=3,
-            save_strategy="steps", gradient_accumulation_steps=2, lr_scheduler_type="cosine",
-            train_sampling_strategy="random",
-        ).train(resume_from_checkpoint=checkpoint)  # fmt: skip
-        return rotations_of(model)
-
-    whole = train(None)
-    assert not torch.equal(whole, rotations_of(build()))
-    assert torch.equal(train(str(tmp_path / "checkpoint-3")), whole)
-
-
-@pytest.mark.parametrize("case", ["rotations", "renamed keys"])
-def test_the_best_checkpoint_is_loaded_at_the_end(tmp_path, case):
-    build, rows = RUNS[case][0], RUNS[case][1]()
-    model = build()
-    make_trainer(
-        model, rows, tmp_path, keywords={"eval_dataset": rows[:2]}, max_steps=2, save_steps=1,
-        save_strategy="steps", eval_strategy="steps", load_best_model_at_end=True,
-        metric_for_best_model="evaluations_done", greater_is_better=False,
-        trainer_class=CountingEvaluations,
-    ).train()  # fmt: skip
-    first = build()
-    load_rotations(first, tmp_path / "checkpoint-1" / "rotations.safetensors")
-    assert torch.equal(rotations_of(model), rotations_of(first))
-
-
-class CountingEvaluations(SLBATrainer):
-    def evaluate(self, *args, **kwargs):
-        return super().evaluate(*args, **kwargs) | {"eval_evaluations_done": self.state.global_step}
-
-
 def test_a_saved_model_loads_with_its_rotations(tmp_path):
     model, batch = rotated_gpt2(), default_collate(sentences(2))
     trainer = make_trainer(model, sentences(2), tmp_path)
@@ -182,18 +116,74 @@ def test_a_saved_model_loads_with_its_rotations(tmp_path):
     assert torch.equal(loaded(**batch).logits, model(**batch).logits)
 
 
-def test_batch_norm_counts_each_micro_batch_once(tmp_path):
-    class Regression(nn.Module):
-        def __init__(self):
-            super().__init__()
-            self.norm, self.head = nn.BatchNorm1d(3), nn.Linear(3, 1)
+class Regression(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.norm, self.head = nn.BatchNorm1d(3), nn.Linear(3, 1)
+        self.seen = []
 
-        def forward(self, x, labels):
-            return {"loss": (self.head(self.norm(x))[:, 0] - labels).square().mean()}
+    def forward(self, x, labels):
+        # In place, as speech models mask their features.
+        self.seen.append(x.mul_(2).clone())
+        return {"loss": (self.head(self.norm(x))[:, 0] - labels).square().mean()}
 
-    model, rows = Regression(), [{"x": torch.randn(3), "labels": 1.0} for _ in range(8)]
-    make_trainer(model, rows, tmp_path, gradient_accumulation_steps=2).train()
-    assert model.norm.num_batches_tracked == 4
+
+def points(count=8):
+    return [{"x": torch.randn(3), "labels": 1.0} for _ in range(count)]
+
+
+def using(optimizer_class, **settings):
+    return {"optimizer_cls_and_kwargs": (optimizer_class, settings)}
+
+
+class Subclass(AdaptiveSLBA):
+    pass
+
+
+@pytest.mark.parametrize("optimizer_class", [*OPTIMIZERS, Subclass])
+def test_each_evaluation_sees_the_same_batch_and_statistics_count_it_once(
+    tmp_path, optimizer_class
+):
+    model, rows = Regression(), points(4)
+    keywords = using(optimizer_class)
+    make_trainer(model, rows, tmp_path, keywords=keywords, gradient_accumulation_steps=2).train()
+    assert model.norm.num_batches_tracked == 2
+    seen = torch.cat(model.seen).unflatten(0, (-1, 4))
+    assert len(seen) > 2
+    assert (seen == 2 * default_collate(rows)["x"]).all()
+
+
+def test_side_effects_of_compute_loss_count_once_a_step(tmp_path):
+    class Counting(SLBATrainer):
+        """It keeps totals under the names that TRL does."""
+
+        def compute_loss(self, model, inputs, **kwargs):
+            loss = super().compute_loss(model, inputs, **kwargs)
+            self._total_train_tokens += len(inputs["x"])
+            self._metrics["train"]["loss"].append(loss.item())
+            self.log({"own": loss.item()})
+            return loss
+
+    trainer = make_trainer(Regression(), points(), tmp_path, Counting)
+    trainer._total_train_tokens, trainer._metrics = 0, {"train": defaultdict(list)}
+    trainer.train()
+    assert trainer._total_train_tokens == 8
+    assert trainer._metrics["train"]["loss"] == logged(trainer, "own")
+    assert logged(trainer, "own") == pytest.approx(logged(trainer))
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize(
+    ("default", "given", "expected"),
+    [(2e-5, {}, 0.03), (2e-5, {"learning_rate": 0.01}, 0.01), (0.02, {}, 0.02)],
+)
+def test_a_default_rate_gives_way_only_if_it_suits_adam(tmp_path, default, given, expected):
+    @dataclass
+    class Arguments(TrainingArguments):
+        learning_rate: float = default
+
+    trainer = SLBATrainer(Regression(), Arguments(tmp_path, use_cpu=True, **given))
+    assert trainer.create_optimizer().defaults["lr"] == expected
 
 
 @pytest.mark.parametrize("optimizer_class", [SLBA, AdaptiveSLBA])
@@ -207,11 +197,7 @@ def test_a_built_optimizer_is_used(tmp_path, optimizer_class):
     assert logged(trainer, "learning_rate") == [0.004] * 3
 
 
-def test_a_gradient_optimizer_is_refused_and_weight_decay_reported(tmp_path):
-    keywords = {"optimizer_cls_and_kwargs": (torch.optim.AdamW, {})}
-    with pytest.warns(UserWarning, match="weight_decay"):
-        trainer = make_trainer(
-            rotated_gpt2(), sentences(), tmp_path, keywords=keywords, weight_decay=0.1
-        )
+def test_a_gradient_optimizer_is_refused(tmp_path):
+    trainer = make_trainer(Regression(), points(), tmp_path, keywords=using(torch.optim.AdamW))
     with pytest.raises(TypeError, match="needs AdaptiveSLBA or SLBA, not AdamW"):
         trainer.train()

@@ -4,11 +4,12 @@ import torch
 from rotations.rotation_cases import tiny_gpt2
 from torch.utils.data import DataLoader
 
-from torch_slba import AdaptiveSLBA
+from torch_slba import SLBA, AdaptiveSLBA
 from torch_slba.rotations import add_rotations
 
 NO_DROPOUT = {"resid_pdrop": 0.0, "embd_pdrop": 0.0, "attn_pdrop": 0.0}
 SEED = 5
+OPTIMIZERS = [AdaptiveSLBA, SLBA]
 
 
 def rotated_gpt2(dropout=False):
@@ -102,14 +103,14 @@ def run_accelerate(rows, accumulation):
     return rotations_of(model), [loss.item() for loss in losses if loss is not None]
 
 
-def lightning_trainer(folder, **settings):
+def lightning_trainer(folder, trainer_class=None, **settings):
     from lightning import Trainer
 
     defaults = {
         "max_epochs": 1, "accelerator": "cpu", "logger": False, "enable_checkpointing": False,
         "enable_progress_bar": False, "enable_model_summary": False,
     }  # fmt: skip
-    return Trainer(default_root_dir=folder, **defaults | settings)
+    return (trainer_class or Trainer)(default_root_dir=folder, **defaults | settings)
 
 
 def run_lightning(rows, folder, accumulation, **settings):

@@ -6,16 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_slba.integrations._shared import (
-    needing_extra,
-    shares_of,
-    unwrap_optimizer,
-    weighted_sum,
-)
+from torch_slba.integrations._accumulation import shares_of, weighted_sum
+from torch_slba.integrations._copies import copy_batch
+from torch_slba.integrations._shared import needing_extra, unwrap_optimizer
 
 with needing_extra("accelerate"):
     from accelerate import Accelerator
-    from accelerate.utils import find_batch_size, recursively_apply
+    from accelerate.utils import find_batch_size
 
 __all__ = ["SLBAStepper"]
 
@@ -59,14 +56,19 @@ class SLBAStepper:
             return None
         batches, weights = zip(*self._waiting, strict=True)
         self._waiting = []
-        shares = shares_of(weights, self._accelerator.device)
+        is_shared = self._optimizer.distributed != "off"
+        shares = shares_of(weights, self._accelerator.device, is_shared)
 
         def closure() -> Tensor:
-            # Each call gets its own copy, since a loss function may pop the labels off its batch.
-            copies = (recursively_apply(torch.clone, batch) for batch in batches)
-            return weighted_sum([self._compute_loss(batch) for batch in copies], shares)
+            losses = [self._compute_loss(copy_batch(batch)) for batch in batches]
+            return weighted_sum(losses, shares)
 
-        return self._optimizer.step(closure)
+        loss = self._optimizer.step(closure)
+        # A scheduler built on Accelerate's wrapper warns unless that wrapper has stepped.
+        for wrapper in self._accelerator._optimizers:
+            if wrapper.optimizer is self._optimizer:
+                wrapper._opt_called = True
+        return loss
 
     def _rows(self, batch: Any) -> int:
         if self._accelerator.gradient_accumulation_steps == self._accelerator.num_processes == 1:

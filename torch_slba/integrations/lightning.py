@@ -1,27 +1,34 @@
 """Training with Lightning's automatic optimization."""
 
 import functools
-from collections.abc import Callable, Mapping
+import sys
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from torch_slba.evaluation.replay import persistent_buffers
-from torch_slba.integrations._shared import (
-    needing_extra,
-    shares_of,
-    unwrap_optimizer,
-    weighted_sum,
-)
+from torch_slba.integrations._accumulation import shares_of, weighted_sum
+from torch_slba.integrations._copies import copy_batch, discarding_changes
+from torch_slba.integrations._shared import needing_extra, unwrap_optimizer
 
 with needing_extra("lightning"):
     from lightning.pytorch import LightningModule
+    from lightning.pytorch.trainer import call
     from lightning.pytorch.utilities.data import extract_batch_size
-    from lightning_utilities import apply_to_collection
+    from torchmetrics import Metric
 
 __all__ = ["SLBAModule"]
+
+# What a call of a torchmetrics `Metric` changes, besides its declared state.
+_METRIC_RECORDS = ("_update_count", "_forward_cache", "_computed")
+
+if TYPE_CHECKING:
+    _Host = LightningModule
+else:
+    _Host = object
 
 
 @dataclass(frozen=True)
@@ -37,16 +44,8 @@ class _NothingToStepOn(Exception):
     """`training_step` returned None for every micro-batch."""
 
 
-class SLBAModule(LightningModule):
-    """A `LightningModule` whose `configure_optimizers` returns `AdaptiveSLBA` or `SLBA`.
-
-    Write `training_step` as usual. It runs without gradients, several times a step; `self.log`
-    counts only in the run that Lightning asks for, at the current parameters. With
-    `accumulate_grad_batches`, a step is taken on all the micro-batches, weighted by their sizes.
-    For a mean over tokens, return `{"loss": loss, "weight": number_of_tokens}`.
-
-    To convert a module that you have: `class Mine(SLBAModule, Existing)`.
-    """
+class _Stepping(_Host):
+    """All of `SLBAModule`, as a mixin for the `LightningModule` of either Lightning package."""
 
     probing = False
     """True during the optimizer's extra runs of `training_step`. Skip side effects then."""
@@ -56,8 +55,13 @@ class SLBAModule(LightningModule):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
+        # `pytorch_lightning` is a second copy of Lightning, and a class can derive from only one.
+        twin = getattr(sys.modules.get("pytorch_lightning"), "LightningModule", LightningModule)
+        if twin is not LightningModule and issubclass(cls, twin):
+            cls.__bases__ = tuple(_Stepping if b is SLBAModule else b for b in cls.__bases__)
         step = cls.training_step
-        if step is not LightningModule.training_step and not hasattr(step, "keeps_batches"):
+        is_written = step not in (LightningModule.training_step, twin.training_step)
+        if is_written and not hasattr(step, "keeps_batches"):
             cls.training_step = _keeping_batches(step)  # type: ignore[method-assign]
 
     def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
@@ -87,10 +91,13 @@ class SLBAModule(LightningModule):
             # last micro-batch serves as part of it.
             losses = [self._probe(kept) for kept in earlier]
             optimizer_closure()
+            call._call_callback_hooks(self.trainer, "on_before_optimizer_step", optimizer)
+            call._call_lightning_module_hook(self.trainer, "on_before_optimizer_step", optimizer)
             losses += [kept.loss for kept in self._kept[len(earlier) :]]
             if not losses:
                 raise _NothingToStepOn
-            shares.extend(shares_of([kept.weight for kept in self._kept], self.device))
+            weights = [kept.weight for kept in self._kept]
+            shares.extend(shares_of(weights, self.device, optimizer.distributed != "off"))
             return weighted_sum(losses, shares)
 
         try:
@@ -110,22 +117,31 @@ class SLBAModule(LightningModule):
         return self._kept
 
     def _probe(self, kept: _MicroBatch) -> Tensor:
-        self.probing = True
-        try:
+        totals = [
+            (metric, name)
+            for metric in self.modules()
+            if isinstance(metric, Metric)
+            for name in (*metric.metric_state, *_METRIC_RECORDS)
+        ]
+        with discarding_changes([(self, "probing"), *totals]):
+            self.probing = True
             with self.trainer.precision_plugin.train_step_context():
-                output: Any = self.training_step(*_copied(kept.arguments))
-        finally:
-            self.probing = False
+                output: Any = self.training_step(*copy_batch(kept.arguments))
         return output["loss"] if isinstance(output, Mapping) else output
 
     def _run_and_keep(self, step: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+        if isinstance(arguments[0], Iterator):
+            raise TypeError(
+                "SLBAModule runs training_step several times on one batch, so it cannot take "
+                "`dataloader_iter`. Write `training_step(self, batch, batch_idx)`."
+            )
         # An earlier micro-batch is run again inside the step; only that run may move statistics.
         is_repeated = self.trainer.fit_loop._should_accumulate()
         buffers = persistent_buffers(self) if is_repeated else []
         values = [buffer.clone() for buffer in buffers]
         self._inside_training_step = True
         try:
-            output = step(self, *_copied(arguments))
+            output = step(self, *copy_batch(arguments))
         finally:
             self._inside_training_step = False
             for buffer, value in zip(buffers, values, strict=True):
@@ -143,9 +159,22 @@ class SLBAModule(LightningModule):
         return 1 if is_alone else extract_batch_size(batch)
 
 
+class SLBAModule(_Stepping, LightningModule):
+    """A `LightningModule` whose `configure_optimizers` returns one of this package's optimizers.
+
+    Write `training_step` as usual. It runs without gradients, several times a step; `self.log`
+    and torchmetrics count only in the run that Lightning asks for, at the current parameters. With
+    `accumulate_grad_batches`, a step is taken on all the micro-batches, weighted by their sizes.
+    For a mean over tokens, return `{"loss": loss, "weight": number_of_tokens}`.
+
+    To convert a module that you have, from `lightning` or `pytorch_lightning`:
+    `class Mine(SLBAModule, Existing)`.
+    """
+
+
 def _keeping_batches(step: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(step)
-    def training_step(self: SLBAModule, *arguments: Any, **named: Any) -> Any:
+    def training_step(self: _Stepping, *arguments: Any, **named: Any) -> Any:
         # Lightning turns gradients on around this call, and a graph would cost their memory.
         with torch.no_grad():
             is_fitting = self._trainer is not None and self.trainer.training
@@ -156,8 +185,3 @@ def _keeping_batches(step: Callable[..., Any]) -> Callable[..., Any]:
 
     training_step.keeps_batches = True  # type: ignore[attr-defined]
     return training_step
-
-
-def _copied(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
-    """Each run gets its own batch, since `training_step` may change the one it is given."""
-    return apply_to_collection(arguments, Tensor, torch.clone, allow_frozen=True)

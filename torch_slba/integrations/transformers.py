@@ -1,20 +1,21 @@
 """Training with the Hugging Face `Trainer`."""
 
+import inspect
+import itertools
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torch_slba import SLBA, AdaptiveSLBA
+from torch_slba import AdaptiveSLBA
 from torch_slba.evaluation.replay import persistent_buffers
-from torch_slba.integrations._shared import (
-    needing_extra,
-    shares_of,
-    unwrap_optimizer,
-    weighted_sum,
-)
+from torch_slba.integrations._accumulation import shares_of, weighted_sum
+from torch_slba.integrations._copies import copy_batch, discarding_changes
+from torch_slba.integrations._shared import needing_extra, unwrap_optimizer
 from torch_slba.rotations import load_rotations, save_rotations
 from torch_slba.rotations.model import rotated_layers
 
@@ -22,13 +23,20 @@ with needing_extra("transformers"):
     from accelerate import Accelerator
     from transformers import Trainer, TrainerCallback, TrainingArguments
     from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
+    from transformers.trainer import OPTIMIZER_NAME
     from transformers.trainer_pt_utils import find_batch_size
     from transformers.trainer_utils import unwrap_peft_model
+
+    from torch_slba.integrations._trained_tensors import load_trained, save_trained
 
 __all__ = ["SLBATrainer"]
 
 ROTATIONS_NAME = "rotations.safetensors"
 IGNORED_LABEL = -100
+# Adam's own default. A class of arguments whose default rate is no larger was written for Adam.
+_LARGEST_ADAM_RATE = 1e-3
+# What TRL's trainers add to in each call of `compute_loss`.
+_TRL_TOTALS = ("_metrics", "_total_train_tokens")
 
 
 class SLBATrainer(Trainer):
@@ -36,9 +44,14 @@ class SLBATrainer(Trainer):
 
     By default it runs `AdaptiveSLBA` on the parameters that require gradients. Choose the class or
     its settings with `optimizer_cls_and_kwargs=(AdaptiveSLBA, {"probes": 16})`, or pass a built
-    one in `optimizers=`. `args.learning_rate` is used unless it is left at transformers' default,
-    which suits Adam and is hundreds of times too small here.
+    one in `optimizers=`. `args.learning_rate` is used unless it is left at a default that suits
+    Adam, such as transformers' or TRL's, which is hundreds of times too small here.
     """
+
+    probing = False
+    """True during the optimizer's extra runs of `compute_loss`. Skip side effects then."""
+
+    _resumes_one_group = False
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -47,8 +60,6 @@ class SLBATrainer(Trainer):
                 "SLBATrainer needs one whole model in each process, so it cannot use DeepSpeed, "
                 "FSDP or DataParallel. Launch with torchrun, or make only one GPU visible."
             )
-        if self.args.weight_decay:
-            warnings.warn("SLBATrainer ignores weight_decay.", stacklevel=2)
         self._waiting: list[dict[str, Any]] = []
         self.add_callback(_SkipStepWithoutClosure(self.accelerator))
 
@@ -57,15 +68,35 @@ class SLBATrainer(Trainer):
             model = self.model if model is None else model
             assert model is not None
             optimizer_class, chosen = self.optimizer_cls_and_kwargs or (AdaptiveSLBA, {})
-            settings: dict[str, Any] = {}
-            if optimizer_class in (AdaptiveSLBA, SLBA):
-                settings["buffers"] = persistent_buffers(model)
-            if self.args.learning_rate != TrainingArguments.learning_rate:
-                settings["lr"] = self.args.learning_rate
-            trainable = [parameter for parameter in model.parameters() if parameter.requires_grad]
-            self.optimizer = optimizer_class(trainable, **settings | chosen)
+            settings = {"params": self._parameter_groups(model), **self._chosen_rate(), **chosen}
+            if "buffers" in inspect.signature(optimizer_class).parameters:
+                settings.setdefault("buffers", persistent_buffers(model))
+            self.optimizer = optimizer_class(settings.pop("params"), **settings)
         unwrap_optimizer(self.optimizer, "SLBATrainer")
         return self.optimizer
+
+    def _chosen_rate(self) -> dict[str, float]:
+        rate = self.args.learning_rate
+        defaults = (TrainingArguments.learning_rate, type(self.args).learning_rate)
+        return {} if rate in defaults and rate <= _LARGEST_ADAM_RATE else {"lr": rate}
+
+    def _parameter_groups(self, model: nn.Module) -> list[Any]:
+        """As in `Trainer`, biases and the gains of norms do not decay."""
+        trainable = {name: p for name, p in model.named_parameters() if p.requires_grad}
+        if not self.args.weight_decay:
+            return list(trainable.values())
+        names = set(self.get_decay_parameter_names(model))
+        decaying = [p for name, p in trainable.items() if name in names]
+        others = [p for name, p in trainable.items() if name not in names]
+        if decaying and others and self._resumes_one_group:
+            warnings.warn(
+                "The checkpoint's run had no weight decay, so it continues without. To use "
+                "weight_decay, start a new run from the checkpoint's weights.",
+                stacklevel=2,
+            )
+            return list(trainable.values())
+        groups = ((decaying, self.args.weight_decay), (others, 0.0))
+        return [{"params": params, "weight_decay": decay} for params, decay in groups if params]
 
     def get_batch_samples(self, *args: Any, **kwargs: Any) -> Any:
         # A callback or an interrupt may have ended the last accumulation early.
@@ -88,17 +119,29 @@ class SLBATrainer(Trainer):
         # The optimizer averages losses over the processes itself, so DDP has nothing to do.
         model = self.accelerator.unwrap_model(model)
 
+        calls = itertools.count()
+
         def closure() -> Tensor:
-            with self.compute_loss_context_manager():
-                # compute_loss may pop the labels off the dictionary that it is given.
-                losses = [
-                    self.compute_loss(model, dict(batch), num_items_in_batch=num_items)
-                    for batch in batches
-                ]
+            # The first evaluation is at the current parameters, so its side effects stand.
+            with self._as_probe() if next(calls) else nullcontext():
+                losses = [self._loss_of(model, batch, num_items) for batch in batches]
             return weighted_sum(losses, shares)
 
         loss = unwrap_optimizer(self.optimizer, "SLBATrainer").step(closure)
-        return loss.to(self.args.device)
+        return loss.float().to(self.args.device)
+
+    def _loss_of(
+        self, model: nn.Module, batch: dict[str, Any], num_items: Tensor | int | None
+    ) -> Any:
+        with self.compute_loss_context_manager():
+            return self.compute_loss(model, copy_batch(batch), num_items_in_batch=num_items)
+
+    @contextmanager
+    def _as_probe(self) -> Iterator[None]:
+        names = ("probing", *(name for name in _TRL_TOTALS if hasattr(self, name)))
+        with discarding_changes((self, name) for name in names):
+            self.probing = True
+            yield
 
     def _weigh(
         self, batches: list[dict[str, Any]], num_items: Tensor | int | None
@@ -115,7 +158,8 @@ class SLBATrainer(Trainer):
         if is_scaled:
             return [1.0] * len(batches), num_items
         counts = [self._count_targets(batch) for batch in batches]
-        across_ranks = bool(self.args.average_tokens_across_devices)
+        is_shared = unwrap_optimizer(self.optimizer, "SLBATrainer").distributed != "off"
+        across_ranks = is_shared and bool(self.args.average_tokens_across_devices)
         return shares_of(counts, self.args.device, across_ranks), num_items
 
     def _count_targets(self, batch: dict[str, Any]) -> int:
@@ -141,6 +185,8 @@ class SLBATrainer(Trainer):
         """There is no gradient norm to log."""
 
     def log(self, logs: dict[str, float], start_time: float | None = None) -> None:
+        if self.probing:
+            return
         if "loss" in logs and self.is_in_train:
             figures = unwrap_optimizer(self.optimizer, "SLBATrainer").report().scalars()
             logs = logs | {tag: value for tag, value in figures.items() if tag not in logs}
@@ -149,27 +195,34 @@ class SLBATrainer(Trainer):
     def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
         """Save as `Trainer` does, and any rotations also by themselves."""
         super().save_model(output_dir, _internal_call)
-        if self.args.should_save and self.model is not None and rotated_layers(self.model):
-            save_rotations(
-                self.model, Path(output_dir or self.args.output_dir or "", ROTATIONS_NAME)
-            )
+        if not self.args.should_save or self.model is None:
+            return
+        folder = Path(output_dir or self.args.output_dir or "")
+        if rotated_layers(self.model):
+            save_rotations(self.model, folder / ROTATIONS_NAME)
+        is_checkpoint = _internal_call and output_dir is not None
+        if is_checkpoint:
+            save_trained(self.model, folder)
 
     def _load_from_checkpoint(
         self, resume_from_checkpoint: str, model: nn.Module | None = None
     ) -> None:
         super()._load_from_checkpoint(resume_from_checkpoint, model)
-        self._load_rotations(resume_from_checkpoint)
+        self._load_the_rest(Path(resume_from_checkpoint))
+        path = Path(resume_from_checkpoint, OPTIMIZER_NAME)
+        if self.args.weight_decay and path.is_file():
+            saved = torch.load(path, map_location="cpu", weights_only=True, mmap=True)
+            self._resumes_one_group = len(saved["param_groups"]) == 1
 
     def _load_best_model(self) -> None:
         super()._load_best_model()
-        self._load_rotations(self.state.best_model_checkpoint or "")
+        self._load_the_rest(Path(self.state.best_model_checkpoint or ""))
 
-    def _load_rotations(self, checkpoint: str) -> None:
-        # Transformers renames the keys of some models, such as ViT, when it saves them, and
-        # Trainer then passes over those keys when it loads.
-        path = Path(checkpoint, ROTATIONS_NAME)
-        if self.model is not None and path.is_file():
-            load_rotations(self.model, path)
+    def _load_the_rest(self, checkpoint: Path) -> None:
+        assert self.model is not None
+        if (checkpoint / ROTATIONS_NAME).is_file():
+            load_rotations(self.model, checkpoint / ROTATIONS_NAME)
+        load_trained(self.model, checkpoint)
 
 
 class _SkipStepWithoutClosure(TrainerCallback):
