@@ -45,7 +45,7 @@ class Regression(lightning.LightningModule):
 
 class Converted(SLBAModule, Regression):
     def configure_optimizers(self):
-        optimizer = AdaptiveSLBA(self.parameters(), lr=0.1, seed=0, buffers=self.buffers())
+        optimizer = AdaptiveSLBA(self.parameters(), lr=0.1, seed=0)
         schedule = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.98)
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
@@ -109,13 +109,20 @@ def test_a_step_costs_no_extra_pass_and_builds_no_graph(tmp_path):
 
 
 @pytest.mark.filterwarnings("error:.*closure")
-def test_dropout_and_batch_norm_under_accumulation(tmp_path):
-    module = Converted(nn.BatchNorm1d(4), nn.Dropout())
+def test_dropout_and_running_statistics_under_accumulation(tmp_path):
+    class Counting(Converted):
+        def training_step(self, batch, batch_idx):
+            self.batches += 1
+            return super().training_step(batch, batch_idx)
+
+    module = Counting(nn.BatchNorm1d(4), nn.Dropout())
+    module.register_buffer("batches", torch.tensor(0))
     lightning_trainer(tmp_path, accumulate_grad_batches=2).fit(module, loader(4))
     reference = nn.BatchNorm1d(4)
     for x, _ in loader(4):
         reference(x)
-    torch.testing.assert_close(list(module.buffers()), list(reference.buffers()))
+    torch.testing.assert_close(list(module.network.buffers()), list(reference.buffers()))
+    assert module.batches == 4
 
 
 HOOKS = [

@@ -1,23 +1,18 @@
 """Each adapter on two gloo processes, against one process with the whole batch."""
 
-import os
-import subprocess
 import sys
-from datetime import timedelta
 from pathlib import Path
 
-import pytest
 import torch
 from integrations import trainer_cases as cases
+from processes import torchrun
 
 ADAPTERS = ["transformers", "accelerate", "lightning"]
 
 
 def worker(folder):
-    rank = int(os.environ["RANK"])
-    torch.distributed.init_process_group(
-        "gloo", (folder / "store").as_uri(), timedelta(minutes=4), world_size=2, rank=rank
-    )
+    torch.distributed.init_process_group("gloo")
+    rank = torch.distributed.get_rank()
     rows = cases.sentences(16)
     own_rows = [row for index, row in enumerate(rows) if index // 2 % 2 == rank]
     results = {
@@ -30,35 +25,10 @@ def worker(folder):
     torch.save(results, folder / f"{rank}.pt")
 
 
-@pytest.fixture(scope="module")
-def ranks(tmp_path_factory):
-    folder, tests = tmp_path_factory.mktemp("ranks"), Path(__file__).parents[1]
-    environment = os.environ | {
-        "PYTHONPATH": os.pathsep.join([str(tests), str(tests.parent)]),
-        "WORLD_SIZE": "2",
-        "LOCAL_WORLD_SIZE": "2",
-        "OMP_NUM_THREADS": "1",
-        # The libraries require these two; the ranks meet through a file and never use them.
-        "MASTER_ADDR": "127.0.0.1",
-        "MASTER_PORT": "0",
-        "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
-    }
-    workers = [
-        subprocess.Popen(
-            [sys.executable, __file__, folder], env=environment | {"RANK": rank, "LOCAL_RANK": rank}
-        )
-        for rank in "01"
-    ]
-    try:
-        assert [process.wait(timeout=600) for process in workers] == [0, 0]
-    finally:
-        for process in workers:
-            process.kill()
-    return [torch.load(folder / f"{rank}.pt") for rank in "01"]
-
-
-def test_two_processes_stay_equal_and_match_one_large_batch(ranks):
+def test_two_processes_stay_equal_and_match_one_large_batch(tmp_path):
     # One test, so that parallel test workers do not each launch the processes.
+    torchrun(__file__, tmp_path)
+    ranks = [torch.load(tmp_path / f"{rank}.pt") for rank in "01"]
     expected = cases.plain_loop(cases.rotated_gpt2(), cases.sentences(16))
     for adapter in ADAPTERS:
         assert torch.equal(ranks[0][adapter][0], ranks[1][adapter][0]), adapter

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torch_slba.evaluation.replay import persistent_buffers
+from torch_slba.evaluation.snapshots import TensorSnapshot
 from torch_slba.integrations._accumulation import shares_of, weighted_sum
 from torch_slba.integrations._copies import copy_batch, discarding_changes
 from torch_slba.integrations._shared import needing_extra, unwrap_optimizer
@@ -87,6 +87,7 @@ class _Stepping(_Host):
         def closure() -> Tensor:
             if shares:
                 return weighted_sum([self._probe(kept) for kept in self._kept], shares)
+            _show_buffers(self)
             # The first evaluation is at the current parameters, so Lightning's own run of the
             # last micro-batch serves as part of it.
             losses = [self._probe(kept) for kept in earlier]
@@ -136,16 +137,15 @@ class _Stepping(_Host):
                 "`dataloader_iter`. Write `training_step(self, batch, batch_idx)`."
             )
         # An earlier micro-batch is run again inside the step; only that run may move statistics.
-        is_repeated = self.trainer.fit_loop._should_accumulate()
-        buffers = persistent_buffers(self) if is_repeated else []
-        values = [buffer.clone() for buffer in buffers]
+        statistics = TensorSnapshot()
+        if self.trainer.fit_loop._should_accumulate():
+            statistics.add_buffers(list(self.modules()))
         self._inside_training_step = True
         try:
             output = step(self, *copy_batch(arguments))
         finally:
             self._inside_training_step = False
-            for buffer, value in zip(buffers, values, strict=True):
-                buffer.copy_(value)
+            statistics.restore()
         fields = output if isinstance(output, Mapping) else {"loss": output}
         if fields.get("loss") is not None:
             weight = fields["weight"] if "weight" in fields else self._size(arguments[0])
@@ -170,6 +170,13 @@ class SLBAModule(_Stepping, LightningModule):
     To convert a module that you have, from `lightning` or `pytorch_lightning`:
     `class Mine(SLBAModule, Existing)`.
     """
+
+
+def _show_buffers(module: nn.Module) -> None:
+    """The optimizer replays the buffers inside the modules that are called, so call one."""
+    holder = nn.Identity()
+    holder.add_module("held", module)
+    holder(None)
 
 
 def _keeping_batches(step: Callable[..., Any]) -> Callable[..., Any]:

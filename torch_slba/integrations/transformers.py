@@ -1,6 +1,5 @@
 """Training with the Hugging Face `Trainer`."""
 
-import inspect
 import itertools
 import warnings
 from collections.abc import Iterator
@@ -12,7 +11,6 @@ import torch
 from torch import Tensor, nn
 
 from torch_slba import AdaptiveSLBA
-from torch_slba.evaluation.replay import persistent_buffers
 from torch_slba.integrations._accumulation import shares_of, weighted_sum
 from torch_slba.integrations._copies import copy_batch, discarding_changes
 from torch_slba.integrations._shared import needing_extra, unwrap_optimizer
@@ -69,8 +67,6 @@ class SLBATrainer(Trainer):
             assert model is not None
             optimizer_class, chosen = self.optimizer_cls_and_kwargs or (AdaptiveSLBA, {})
             settings = {"params": self._parameter_groups(model), **self._chosen_rate(), **chosen}
-            if "buffers" in inspect.signature(optimizer_class).parameters:
-                settings.setdefault("buffers", persistent_buffers(model))
             self.optimizer = optimizer_class(settings.pop("params"), **settings)
         unwrap_optimizer(self.optimizer, "SLBATrainer")
         return self.optimizer

@@ -1,0 +1,45 @@
+"""A scalar loss as a sum of one term for each example or token, and its linear arithmetic."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The scalar `values.sum() + rest`."""
+
+    #: Shaped (examples,) or (examples, tokens), with zeros at ignored tokens.
+    values: Tensor
+    #: What was added that belongs to no example, such as a penalty on the weights.
+    rest: Tensor | float = 0.0
+    #: The floating-point tensors that scaled it. The terms are right only if these are constants.
+    factors: tuple[Tensor, ...] = ()
+
+    def plus(self, other: "Terms | Tensor | float") -> "Terms":
+        if not isinstance(other, Terms):
+            return Terms(self.values, self.rest + _scalar(other), self.factors)
+        ours, theirs = self.values, other.values
+        if ours.shape != theirs.shape:
+            ours, theirs = per_example(ours), per_example(theirs)
+        return Terms(ours + theirs, self.rest + other.rest, self.factors + other.factors)
+
+    def times(self, factor: Tensor | float, invert: bool = False) -> "Terms":
+        factors = self.factors
+        if isinstance(factor, Tensor) and factor.is_floating_point():
+            factors += (factor.clone(),)
+        factor = _scalar(factor)
+        if isinstance(factor, Tensor):
+            factor = factor.to(self.values)
+        factor = 1 / factor if invert else factor
+        has_rest = isinstance(self.rest, Tensor) or self.rest != 0
+        return Terms(self.values * factor, self.rest * factor if has_rest else 0.0, factors)
+
+
+def per_example(values: Tensor) -> Tensor:
+    return values if values.ndim == 1 else values.flatten(1).sum(1)
+
+
+def _scalar(value: Any) -> Any:
+    return value.reshape(()) if isinstance(value, Tensor) else value

@@ -1,0 +1,210 @@
+"""Recovering each example's or token's loss from code that returns only their mean.
+
+A function mode sees where a loss is reduced: in one of torch's loss functions, or by `sum` or
+`mean`. It notes the terms of that scalar, and carries them through the additions and scalings that
+follow. So a model's own loss serves as it is written, whatever its labels, shifts and smoothing.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+from torch.overrides import TorchFunctionMode
+from torch.utils.weak import WeakIdKeyDictionary
+
+from torch_slba.integrations._terms import Terms, per_example
+from torch_slba.integrations._unreduced import (
+    CLASS_LOSSES,
+    LOSSES,
+    unreduced,
+    widened,
+    with_lost_weight,
+)
+
+# Torch's operations by name, without the underscores of in-place and operator forms.
+_REDUCING = {"sum", "mean"}
+_RESHAPING = {"view", "reshape", "flatten"}
+_SELECTING = {"getitem", "masked_select"}
+_KEEPING = {
+    *_REDUCING, *_RESHAPING, "squeeze", "unsqueeze", "clone", "detach", "contiguous",
+    "to", "type", "type_as", "float", "double", "half", "bfloat16", "cpu", "cuda",
+}  # fmt: skip
+
+
+class LossTracer(TorchFunctionMode):
+    """Enter it around the computation of one batch's loss, then give that loss to `read`."""
+
+    def __init__(self, batch: Any) -> None:
+        super().__init__()
+        tensors = list(_tensors_in(batch))
+        self._examples = len(tensors[0]) if tensors else None
+        self._token_counts = {
+            t.shape[1]
+            for t in tensors
+            if t.ndim == 2 and len(t) == self._examples and not t.is_floating_point()
+        }
+        #: The lengths of first axes into which the examples and their tokens were flattened.
+        self._flat_lengths: set[int] = set()
+        #: For a tensor such as `losses[mask]`, the mask.
+        self._masks = WeakIdKeyDictionary()
+        self._terms = WeakIdKeyDictionary()
+
+    def read(self, loss: Any) -> Terms | Tensor:
+        """The terms of a scalar loss. Losses that are one for each example already pass through."""
+        loss = loss if isinstance(loss, Tensor) else torch.as_tensor(loss)
+        if loss.ndim and (loss.numel() > 1 or self._examples in (1, None)):
+            is_flat = len(loss) != self._examples and len(loss) in self._flat_lengths
+            return widened(loss.unflatten(0, (self._examples, -1)) if is_flat else loss)
+        if loss in self._terms:
+            return self._terms[loss]
+        if self._examples == 1:
+            return Terms(widened(loss).reshape(1))
+        raise _not_a_sum("it was not made by `sum`, `mean` or a torch loss over the batch's rows")
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: tuple = (), kwargs: Any = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        if func in LOSSES:
+            return self._call_loss(func, args, with_lost_weight(func, kwargs))
+        name = getattr(func, "__name__", "").strip("_")
+        if self._terms and any(self._terms_of(arg) for arg in args[:2]):
+            return self._call_on_terms(func, name, args, kwargs)
+        result = func(*args, **kwargs)
+        if (name in _KEEPING or name in _SELECTING) and args and isinstance(result, Tensor):
+            self._note(name, args, result)
+        return result
+
+    def _call_loss(
+        self, func: Callable[..., Tensor], args: tuple, kwargs: dict[str, Any]
+    ) -> Tensor:
+        mask = next((m for arg in args if (m := self._mask_of(arg)) is not None), None)
+        is_legacy = kwargs.get("size_average") is not None or kwargs.get("reduce") is not None
+        if is_legacy or kwargs.get("reduction") not in ("mean", "sum", "batchmean"):
+            result = func(*args, **kwargs)
+            if mask is not None:
+                self._masks[result] = mask
+            return result
+        losses, divisor = unreduced(func, args, kwargs)
+        result = losses.sum() / divisor
+        # With every label ignored, the mean is NaN and the terms are zeros.
+        self._record(result, losses, mask, divisor + (divisor == 0), func in CLASS_LOSSES)
+        return result
+
+    def _note(self, name: str, args: tuple, result: Tensor) -> None:
+        source = args[0]
+        if not isinstance(source, Tensor) or source.is_nested or not source.ndim:
+            return
+        if name in _REDUCING:
+            if result.numel() == 1 and source.is_floating_point():
+                divisor = max(source.numel(), 1) if name == "mean" else 1
+                self._record(result, source, self._mask_of(source), divisor, True)
+        elif name in _SELECTING:
+            if len(args) > 1 and isinstance(args[1], Tensor) and args[1].dtype == torch.bool:
+                self._masks[result] = args[1]
+        elif result.ndim and len(result) == len(source):
+            if (mask := self._mask_of(source)) is not None:
+                self._masks[result] = mask
+        elif name in _RESHAPING and result.ndim and len(source) == self._examples:
+            self._flat_lengths.add(len(result))
+
+    def _record(
+        self, scalar: Tensor, losses: Tensor, mask: Any, divisor: Any, may_be_tokens: bool
+    ) -> None:
+        """Note that the scalar is `losses.sum() / divisor`, if each loss has a known example."""
+        if not (self._examples and losses.ndim):
+            return
+        if mask is not None and mask.ndim:
+            selected = per_example(widened(losses))
+            losses = selected.new_zeros(mask.shape).masked_scatter(mask, selected)
+        if len(losses) != self._examples:
+            if len(losses) not in self._flat_lengths or len(losses) % self._examples:
+                return
+            losses = losses.unflatten(0, (self._examples, -1))
+        rows = losses.reshape(self._examples, -1)
+        width = rows.shape[1]
+        has_tokens = may_be_tokens and losses.ndim > 1 and losses.shape[1] == width > 1
+        if has_tokens and width in self._token_counts:
+            values = widened(rows)
+        elif has_tokens and width + 1 in self._token_counts:
+            # The last position has no next token to predict.
+            values = pad(widened(rows), (0, 1))
+        else:
+            values = rows.sum(1, dtype=torch.promote_types(rows.dtype, torch.float32))
+        self._terms[scalar] = Terms(values / divisor)
+
+    def _call_on_terms(self, func: Callable[..., Any], name: str, args: tuple, kwargs: Any) -> Any:
+        # Before the call, which may overwrite an operand.
+        if name in _KEEPING:
+            terms = self._terms_of(args[0])
+        else:
+            terms = None if kwargs else self._combine(name, args)
+        result = func(*args, **kwargs)
+        if isinstance(result, Tensor):
+            if terms is not None and result.is_floating_point():
+                self._terms[result] = terms
+            else:
+                self._terms.pop(result, None)
+        return result
+
+    def _combine(self, name: str, args: tuple) -> Terms | None:
+        """The terms of an operation on scalars, or None if it is not linear in them."""
+        if not all(_is_scalar(arg) for arg in args):
+            return None
+        left, right = (self._terms_of(arg) or arg for arg in (args[0], args[-1]))
+        if name == "neg":
+            return left.times(-1.0)
+        if name in ("add", "sub", "rsub"):
+            left = _negated(left) if name == "rsub" else left
+            right = _negated(right) if name == "sub" else right
+            return left.plus(right) if isinstance(left, Terms) else right.plus(left)
+        if name == "mul":
+            return left.times(args[1]) if isinstance(left, Terms) else right.times(left)
+        if name in ("div", "true_divide") and isinstance(left, Terms):
+            return left.times(args[1], invert=True)
+        return None
+
+    def _terms_of(self, value: Any) -> Terms | None:
+        return self._terms.get(value) if isinstance(value, Tensor) and value.numel() == 1 else None
+
+    def _mask_of(self, value: Any) -> Tensor | None:
+        return self._masks.get(value) if self._masks and isinstance(value, Tensor) else None
+
+
+def require_same_factors(first: Terms, later: Terms) -> None:
+    """Refuse a loss, such as a ratio of two sums, whose scale changed with the dither."""
+    pairs = zip(first.factors, later.factors, strict=False)
+    if any(a != b and (a - b).isfinite() for a, b in pairs):
+        raise _not_a_sum("it is multiplied or divided by a tensor that depends on the model")
+
+
+def _not_a_sum(cause: str) -> ValueError:
+    return ValueError(
+        f"LayerwiseSLBA needs each example's loss, and this loss cannot be split: {cause}. "
+        'Return losses shaped (examples,) or (examples, tokens), as with `reduction="none"`. If '
+        "the loss exists only for a whole batch, use AdaptiveSLBA."
+    )
+
+
+def _tensors_in(batch: Any) -> Iterator[Tensor]:
+    if isinstance(batch, Tensor):
+        yield from [batch] if batch.ndim else []
+    elif isinstance(batch, Mapping):
+        # Labels first: an input may have a row for each image or patch, not each example.
+        for key in sorted(batch, key=lambda key: key != "labels"):
+            yield from _tensors_in(batch[key])
+    elif isinstance(batch, list | tuple):
+        for item in batch:
+            yield from _tensors_in(item)
+    elif hasattr(batch, "__dataclass_fields__"):
+        yield from _tensors_in({name: getattr(batch, name) for name in batch.__dataclass_fields__})
+
+
+def _is_scalar(value: Any) -> bool:
+    return value.numel() == 1 if isinstance(value, Tensor) else isinstance(value, int | float)
+
+
+def _negated(value: Any) -> Any:
+    return value.times(-1.0) if isinstance(value, Terms) else -1.0 * value
