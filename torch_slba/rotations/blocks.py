@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from torch_slba.geometry.base import on_manifold_tolerance
 from torch_slba.rotations import scratch
 
-# Training in float32 stays a hundred times closer to orthogonal than this.
-DRIFT_TOLERANCE = 1e-3
+DRIFT_TOLERANCE = on_manifold_tolerance(torch.float32)
 AVERAGING_CURE = (
     "Averaging weights does that: a mean of rotations is not a rotation. To replace each by the "
     "nearest one, call `rotation.proj_()` on it under `torch.no_grad()`."

@@ -23,11 +23,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_slba.geometry.base import on_manifold_tolerance
 from torch_slba.rotations.blocks import orthogonality_error
 
 FORMAT = "torch_slba.rotations"
 VERSIONS = ("1", "2")
-ORTHOGONALITY_TOLERANCE = 1e-2
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,8 @@ def _contents(file: Any, metadata: dict[str, str]) -> Contents:
 def _is_orthogonal(blocks: Tensor) -> bool:
     if blocks.ndim != 3 or blocks.shape[1] != blocks.shape[2] or blocks.numel() == 0:
         return False
-    return orthogonality_error(blocks.double()) <= ORTHOGONALITY_TOLERANCE
+    # The file may have been cast to half precision since it was written.
+    return orthogonality_error(blocks.double()) <= on_manifold_tolerance(torch.bfloat16)
 
 
 def _import_safetensors() -> Any:

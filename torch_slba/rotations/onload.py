@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -59,11 +60,11 @@ def _empty_adapters(
     model: nn.Module, offloads: dict[nn.Module, Offload]
 ) -> dict[nn.Module, Callable[[], None]]:
     """For each factor of a LoRA adapter that has no values, what gives its adapter some."""
-    configs = next((m.peft_config for m in model.modules() if hasattr(m, "peft_config")), {})
+    configs: Any = next((m.peft_config for m in model.modules() if hasattr(m, "peft_config")), {})
     found: dict[nn.Module, Callable[[], None]] = {}
     for layer in model.modules():
         offload = offloads.get(layer._modules.get("base_layer"))  # type: ignore[arg-type]
-        for adapter, config in configs.items() if offload else ():  # type: ignore[union-attr]
+        for adapter, config in configs.items() if offload else ():
             if adapter not in getattr(layer, "lora_A", ()):
                 continue
             factors = [layer.get_submodule(f"lora_{side}.{adapter}") for side in "AB"]

@@ -1,14 +1,16 @@
-"""Two ways to make a pretrained model score labels without adding a head to it."""
+"""Two ways for a pretrained model to score labels, from a prompt that describes each."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from typing import Any
 
 import torch
-from labelled_text import InputError
 from torch import Tensor, nn
-from transformers import AutoConfig, AutoModel, AutoModelForCausalLM, AutoTokenizer
+
+from torch_slba.text.errors import InputError
 
 Tokens = list[int]
+# The inverse temperature that sentence-transformers trains its cosines with.
+COSINE_SCALE = 20
 
 
 class Scorer:
@@ -16,18 +18,28 @@ class Scorer:
 
     default_template = "{text}"
 
-    def __init__(self, model: nn.Module, tokenizer, prompts: list[str], template: str | None):
-        self.model, self.tokenizer = model.eval(), tokenizer
+    def __init__(
+        self, model: Any, tokenizer: Any, prompts: list[str], template: str | None
+    ) -> None:
+        self.model, self.tokenizer, self.prompts = model.eval(), tokenizer, prompts
         self.template = template or self.default_template
         if "{text}" not in self.template:
             raise InputError("--template must contain {text}.")
-        self.prompts = self.encode_prompts(prompts)
+        self.prompt_tokens = self.encode_prompts()
 
-    def encode_prompts(self, prompts: list[str]) -> list:
+    def encode_prompts(self) -> list:
+        raise NotImplementedError
+
+    def features(self, input_ids: Tensor, attention_mask: Tensor) -> Tensor:
+        """One float32 vector for each text."""
+        raise NotImplementedError
+
+    def head(self) -> tuple[Tensor, Tensor | None]:
+        """The weight and the bias that the prompts give, from features to logits."""
         raise NotImplementedError
 
     def __call__(self, batch: Sequence[Tokens]) -> Tensor:
-        raise NotImplementedError
+        return nn.functional.linear(self.features(**self.padded(batch)), *self.head())
 
     def encode(self, texts: list[str], max_tokens: int) -> list[Tokens]:
         """Each text in the template. A long text is cut; the template never is."""
@@ -48,26 +60,33 @@ class Scorer:
         filled = [self.template.replace("{text}", text) for text in texts]
         return self.tokenizer(filled)["input_ids"]
 
-    def hidden_states(self, batch: Sequence[Tokens]) -> tuple[Tensor, Tensor]:
-        """The last layer's output and the mask, padded on the right to the longest text only."""
+    def padded(self, batch: Sequence[Tokens]) -> dict[str, Tensor]:
+        """The model's inputs, padded on the right to the longest text only."""
         longest, padding = max(map(len, batch)), self.tokenizer.pad_token_id or 0
         device = self.model.device
         ids = torch.tensor([row + [padding] * (longest - len(row)) for row in batch], device=device)
         lengths = torch.tensor(list(map(len, batch)), device=device)
         mask = (torch.arange(longest, device=device) < lengths[:, None]).long()
-        return self.model.base_model(input_ids=ids, attention_mask=mask)[0], mask
+        return {"input_ids": ids, "attention_mask": mask}
 
 
 class SimilarityScorer(Scorer):
-    """For encoders: 20 × the cosine between the mean embeddings of the text and of a prompt."""
+    """For encoders: a multiple of the cosine between the mean embeddings of text and prompt."""
 
-    def encode_prompts(self, prompts: list[str]) -> list[Tokens]:
-        return self.tokenizer(prompts)["input_ids"]
+    def encode_prompts(self) -> list[Tokens]:
+        return self.tokenizer(self.prompts)["input_ids"]
+
+    def features(self, input_ids: Tensor, attention_mask: Tensor) -> Tensor:
+        hidden = self.model.base_model(input_ids=input_ids, attention_mask=attention_mask)[0]
+        return nn.functional.normalize((hidden.float() * attention_mask[..., None]).sum(1), dim=-1)
+
+    def head(self) -> tuple[Tensor, None]:
+        return COSINE_SCALE * self.features(**self.padded(self.prompt_tokens)), None
 
     def __call__(self, batch: Sequence[Tokens]) -> Tensor:
-        hidden, mask = self.hidden_states([*batch, *self.prompts])
-        embeddings = nn.functional.normalize((hidden.float() * mask[..., None]).sum(1), dim=-1)
-        return 20 * embeddings[: len(batch)] @ embeddings[len(batch) :].T
+        # The prompts share the texts' pass.
+        embeddings = self.features(**self.padded([*batch, *self.prompt_tokens]))
+        return COSINE_SCALE * embeddings[: len(batch)] @ embeddings[len(batch) :].T
 
 
 class NextTokenScorer(Scorer):
@@ -75,32 +94,35 @@ class NextTokenScorer(Scorer):
 
     default_template = "{text}\nCategory:"
 
-    def encode_prompts(self, prompts: list[str]) -> list[int]:
+    def encode_prompts(self) -> list[int]:
         # In context, because tokenizers differ in how they spell a word's leading space.
         context = self.template.replace("{text}", "text")
         start = len(self.tokenizer.encode(context, add_special_tokens=False))
-        tokens = [
+        return [
             self.tokenizer.encode(f"{context} {prompt}", add_special_tokens=False)[start]
-            for prompt in prompts
+            for prompt in self.prompts
         ]
-        if len(set(tokens)) < len(tokens):
-            raise InputError(
-                f"Some of the prompts {prompts} begin with the same token, so a causal model "
-                "cannot tell them apart. Give each label another word with --prompt LABEL=WORD."
-            )
-        return tokens
 
-    def __call__(self, batch: Sequence[Tokens]) -> Tensor:
-        hidden, mask = self.hidden_states(batch)
-        last = hidden[torch.arange(len(batch)), mask.sum(1) - 1].float()
-        # Only the labels' rows of the head: the whole vocabulary would cost more than the model.
-        head = self.model.get_output_embeddings()
-        bias = None if head.bias is None else head.bias[self.prompts].float()
-        return nn.functional.linear(last, head.weight[self.prompts].float(), bias)
+    def features(self, input_ids: Tensor, attention_mask: Tensor) -> Tensor:
+        hidden = self.model.base_model(
+            input_ids=input_ids, attention_mask=attention_mask, use_cache=False
+        )[0]
+        return hidden[torch.arange(len(hidden)), attention_mask.sum(1) - 1].float()
+
+    def head(self) -> tuple[Tensor, Tensor | None]:
+        # Only the labels' rows: the whole vocabulary would cost more than the model.
+        head, rows = self.model.get_output_embeddings(), self.prompt_tokens
+        return head.weight[rows].float(), None if head.bias is None else head.bias[rows].float()
 
 
-def load_scorer(name: str, prompts: list[str], template: str | None, device: str) -> Scorer:
+def load_scorer(
+    name: str, prompts: list[str], template: str | None, device: str, dtype: str = "auto"
+) -> Scorer:
     """The scorer that suits a model, given by its Hugging Face name or its folder."""
+    try:
+        from transformers import AutoConfig, AutoModel, AutoModelForCausalLM, AutoTokenizer
+    except ImportError as error:
+        raise InputError(f"{error}. Install torch_slba with its `text` extra.") from None
     try:
         torch.empty(0, device=device)
     except (RuntimeError, AssertionError) as error:
@@ -111,35 +133,8 @@ def load_scorer(name: str, prompts: list[str], template: str | None, device: str
         raise InputError(f"Cannot load the model {name!r}: {error}") from None
     if config.is_encoder_decoder:
         raise InputError(f"{name} is an encoder-decoder. Choose an encoder or a causal model.")
-    config.use_cache = False
     is_causal = any(a.endswith(("ForCausalLM", "LMHeadModel")) for a in config.architectures or [])
     loader = AutoModelForCausalLM if is_causal else AutoModel
-    model = loader.from_pretrained(name, config=config).to(device)
+    model = loader.from_pretrained(name, config=config, dtype=dtype).to(device)
     scorer_class = NextTokenScorer if is_causal else SimilarityScorer
     return scorer_class(model, tokenizer, prompts, template)
-
-
-@contextmanager
-def computed_once(layers: Sequence[nn.Module]) -> Iterator[None]:
-    """Make each layer repeat its first output.
-
-    All evaluations of a step see one batch, so the layers below the first rotation need run once.
-    """
-
-    def remembering(forward):
-        outputs = []
-
-        def repeat(*args, **kwargs):
-            if not outputs:
-                outputs.append(forward(*args, **kwargs))
-            return outputs[0]
-
-        return repeat
-
-    for layer in layers:
-        layer.forward = remembering(layer.forward)
-    try:
-        yield
-    finally:
-        for layer in layers:
-            del layer.forward

@@ -1,0 +1,67 @@
+"""Command-line options that the subcommands and the text example share."""
+
+import argparse
+import math
+from dataclasses import fields
+from pathlib import Path
+
+from torch_slba.text.reader import Layout
+
+
+def add_tuning_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("train", type=Path, help="a file with a text and a label in each row")
+    add("--held-out", type=Path, nargs="+", help="files to report on (default: a fifth of TRAIN)")
+    add("--model", default="sentence-transformers/all-MiniLM-L6-v2",
+        help="a name or a folder (default: %(default)s)")  # fmt: skip
+    add("--prompt", nargs="+", action="extend", default=[], metavar="LABEL=WORDS",
+        help="what a label means (default: the label itself)")  # fmt: skip
+    add("--template", help="what to feed the model, such as '{text} It was'")
+    add(
+        "--layers",
+        type=positive,
+        default=2,
+        help="how many of the last layers to tune (default: 2)",
+    )
+    add("--targets", nargs="+", help="what to tune in them (default: query and value)")
+    add("--evaluations", type=positive, default=4000, help="forward passes (default: %(default)s)")
+    add("--batch-size", type=positive, default=16, help="texts in a pass (default: 16)")
+    add("--lr", type=rate, help="default: the optimizer's")
+    add("--max-tokens", type=positive, default=128, help="cut longer texts (default: 128)")
+    add("--short", type=positive, metavar="N", help="train only on texts of at most N tokens")
+    add("--log-dir", type=Path, help="write TensorBoard curves here")
+    add("--seed", type=int, default=0)
+    add_device_option(parser)
+    add_layout_options(parser)
+
+
+def add_device_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
+
+
+def add_layout_options(parser: argparse.ArgumentParser, labelled: bool = True) -> None:
+    group = parser.add_argument_group("file layout (detected unless given)")
+    group.add_argument("--encoding", help="such as cp1252")
+    group.add_argument("--separator", help=r"one character, or \t")
+    group.add_argument("--header", action=argparse.BooleanOptionalAction)
+    group.add_argument("--text-column", help="a name, or a number from 1")
+    if labelled:
+        group.add_argument("--label-column", help="a name, or a number from 1")
+    else:
+        group.add_argument("--lines", action="store_true", help="each line is one text")
+
+
+def layout_of(options: argparse.Namespace) -> Layout:
+    return Layout(**{field.name: getattr(options, field.name, None) for field in fields(Layout)})
+
+
+def positive(text: str) -> int:
+    if int(text) < 1:
+        raise argparse.ArgumentTypeError("must be at least 1")
+    return int(text)
+
+
+def rate(text: str) -> float:
+    if not 0 < float(text) < math.inf:
+        raise argparse.ArgumentTypeError("must be a positive number")
+    return float(text)
