@@ -37,3 +37,8 @@ RECIPES = {
 @pytest.fixture(params=RECIPES)
 def any_optimizer(request):
     return RECIPES[request.param]
+
+
+@pytest.fixture(params=[name for name in RECIPES if name != "fixed"])
+def self_tuning(request):
+    return RECIPES[request.param]

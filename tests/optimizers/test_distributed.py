@@ -48,6 +48,16 @@ def trouble_on_rank_1(make, rank, trouble):
     return weights(model), optimizer.steps, optimizer.report().skipped_steps, errors
 
 
+def rows_of_each_rank(make, rank):
+    """Rank 1 looks up nothing in the second step."""
+    torch.manual_seed(0)
+    table = torch.nn.Embedding(6, 2, padding_idx=0)
+    before, optimizer = table.weight.detach().clone(), make(table.parameters())
+    optimizer.step(lambda: table(torch.tensor([0, 1 + rank])).sum())
+    optimizer.step(lambda: 0.0 if rank else table(torch.tensor([0, 4])).sum())
+    return table.weight.detach() - before
+
+
 def alone(make, **settings):
     model = Toy()
     optimizer = make(model.parameters(), **settings)
@@ -63,6 +73,7 @@ def worker(folder):
             results[name, str(dtype)] = data_parallel(make, rank, dtype)
         results[name, "nan"] = trouble_on_rank_1(make, rank, lambda: math.nan)
         results[name, "raise"] = trouble_on_rank_1(make, rank, lambda: 1 / 0)
+        results[name, "rows"] = rows_of_each_rank(make, rank)
         results[name, "off"] = alone(make, seed=rank, distributed="off")
     for probes in (8, 5):
         results[probes] = alone(AdaptiveSLBA, seed=rank, probes=probes, distributed="probes")
@@ -84,6 +95,8 @@ def test_two_ranks(tmp_path):
         for dtype in (torch.float32, torch.bfloat16):
             assert same(results[name, str(dtype)], whole_batch(make, dtype))
         assert same(results[name, "off"], alone(make, seed=rank))
+        assert same(results[name, "rows"], ranks[0][name, "rows"])
+        assert results[name, "rows"].any(1).nonzero().flatten().tolist() == [1, 2, 4]
         for case in ("nan", "raise"):
             assert same(results[name, case][0], ranks[0][name, case][0])
         assert results[name, "nan"][1:] == (6, 1, [])

@@ -116,7 +116,8 @@ def test_a_group_can_be_added_during_a_run(make):
 SCHEDULES = {
     "warm-up": lambda o: lr_scheduler.LambdaLR(o, lambda step: min(step / 10, 1)),
     "cosine": lambda o: lr_scheduler.CosineAnnealingLR(o, 100),
-    "one-cycle": lambda o: lr_scheduler.OneCycleLR(o, 0.02, 101, cycle_momentum=False),
+    "one-cycle": lambda o: lr_scheduler.OneCycleLR(o, 0.02, 101),
+    "cyclic": lambda o: lr_scheduler.CyclicLR(o, 1e-5, 0.02, 25),
 }
 
 

@@ -7,9 +7,11 @@ from pathlib import Path
 
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
 from optimizers.toy import Toy, same, train, weights
 from torch import nn
 from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
     get_optimizer_state_dict,
     set_optimizer_state_dict,
 )
@@ -64,12 +66,41 @@ def test_a_state_dict_does_not_follow_the_live_run(make):
     assert same(state, frozen)
 
 
-def test_distributed_checkpointing_carries_the_run(make):
-    model = Toy()
-    optimizer, other = make(model.parameters()), make(model.parameters(), seed=5)
-    train(optimizer, model, 3)
-    set_optimizer_state_dict(model, other, get_optimizer_state_dict(model, optimizer))
-    assert same(other.state_dict()["param_groups"], optimizer.state_dict()["param_groups"])
+def test_a_saved_tensor_lr_does_not_follow_the_schedule(make):
+    optimizer = make(Toy().parameters(), lr=torch.tensor(0.5))
+    state = optimizer.state_dict()
+    optimizer.param_groups[0]["lr"].mul_(0.5)
+    assert state["param_groups"][0]["lr"] == 0.5
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is", "ignore:TypedStorage")
+@pytest.mark.parametrize("option", [None, "full_state_dict", "flatten_optimizer_state_dict"])
+def test_distributed_checkpointing_resumes_bit_for_bit(any_optimizer, option, tmp_path):
+    inputs, options = torch.randn(8, 3), StateDictOptions(**({option: True} if option else {}))
+
+    def build(seed):
+        model = nn.Sequential(nn.Linear(3, 4), nn.Linear(4, 1))
+        model.scale = nn.Parameter(torch.tensor(1.0))
+        model[0].bias.requires_grad_(False)
+        groups = [{"params": [*model[0].parameters(), model.scale], "weight_decay": 0.1}]
+        optimizer = any_optimizer(model, [*groups, {"params": model[1].parameters()}], seed=seed)
+        return (
+            model,
+            optimizer,
+            any_optimizer.closure(lambda: model[1](model[0](inputs)) * model.scale),
+        )
+
+    model, optimizer, closure = build(0)
+    train(optimizer, closure, 3)
+    state = get_optimizer_state_dict(model, optimizer, options=options)
+    dcp.save(state, checkpoint_id=tmp_path)
+    new_model, new_optimizer, new_closure = build(5)
+    new_model.load_state_dict(model.state_dict())
+    state = get_optimizer_state_dict(new_model, new_optimizer, options=options)
+    dcp.load(state, checkpoint_id=tmp_path)
+    set_optimizer_state_dict(new_model, new_optimizer, state, options=options)
+    assert same(train(new_optimizer, new_closure, 3), train(optimizer, closure, 3))
+    assert same(new_optimizer.state_dict(), optimizer.state_dict())
 
 
 def newer(make):
@@ -108,6 +139,13 @@ def test_a_state_that_does_not_fit_is_refused(make, state, cause):
     assert same(optimizer.state_dict(), before)
 
 
+def holds(new, old):
+    """Whether everything in the old dictionary is in the new one, which may have more keys."""
+    if isinstance(old, dict):
+        return all(holds(new[key], value) for key, value in old.items())
+    return same(new, old)
+
+
 def test_a_state_saved_in_format_1_loads_whole(make):
     """The file holds 7 steps on a bfloat16 Toy. It must load for ever: never write it again."""
     saved = torch.load(Path(__file__).with_name("format_1.pt"), weights_only=True)
@@ -116,7 +154,10 @@ def test_a_state_saved_in_format_1_loads_whole(make):
     model.load_state_dict(saved["model"])
     optimizer = make(model.parameters(), seed=99)
     optimizer.load_state_dict(saved["optimizer"])
-    assert same(optimizer.state_dict(), saved["optimizer"])
+    state, old = optimizer.state_dict(), saved["optimizer"]
+    for index, entry in old["state"].items():
+        assert same(state["state"][index]["master"], entry["master"])
+    assert holds(state["param_groups"][0], old["param_groups"][0])
     assert optimizer.steps == 7
     losses = train(optimizer, model, 200)
     assert losses[-1] < 0.3 * losses[0]

@@ -83,10 +83,24 @@ class Block:
             for part, piece in zip(parts, self.pieces, strict=True)
         ]
 
-    def move(self, centre: Tensor, coordinates: Tensor) -> Tensor:
-        """The points at ``coordinates`` (..., chains, size) of the chart around ``centre``."""
+    def flags(self, masks: Mapping[Tensor, Tensor]) -> Tensor | None:
+        """A flag for each entry, from masks of some parameters. None if they have no part here."""
+        parameters = [piece.member.parameter for piece in self.pieces]
+        if not any(parameter in masks for parameter in parameters):
+            return None
+        unset = torch.zeros((), dtype=torch.bool, device=self.span.device)
+        return self.gather({p: masks.get(p, unset).expand(p.shape) for p in parameters})
+
+    def move(self, centre: Tensor, coordinates: Tensor, held: Tensor | None = None) -> Tensor:
+        """The points at ``coordinates`` (..., chains, size) of the chart around ``centre``.
+
+        Points whose entries are flagged in ``held`` get coordinates of zero.
+        """
         per_point = (*coordinates.shape[:-1], self.shape[1], self.span.size // self.shape[1])
-        return self.geometry.move(centre, coordinates.reshape(per_point))
+        coordinates = coordinates.reshape(per_point)
+        if held is not None:
+            coordinates = coordinates.masked_fill(held.reshape(*self.shape[:2], -1)[..., :1], 0)
+        return self.geometry.move(centre, coordinates)
 
 
 def build_blocks(members: Sequence[Member], chains: int | None) -> list[Block]:

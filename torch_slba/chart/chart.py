@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Container, Iterator, Mapping
+from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from torch_slba.arrays import Array, Mask
 from torch_slba.chart.blocks import BLOCK_ENTRIES, Block
 from torch_slba.chart.layout import Layout, collect
+from torch_slba.dither.stream import draw_normal
 
 #: Gives the points of a block. It is asked again where keeping the answer would cost memory.
 Points = Callable[[Block], Tensor]
@@ -27,6 +29,8 @@ class Chart:
                 self._adopt_loaded_weights(block)
         self._inexact = layout.check_on_manifold(self._anchors)
         self._centres: dict[Block, Tensor] = {}
+        self._held: Mapping[Tensor, Tensor] = {}
+        self._mirrored: Container[int] = ()
 
     def centre(self, block: Block) -> Tensor:
         """The block's points at the start of the step, on the manifold."""
@@ -41,7 +45,31 @@ class Chart:
 
     def at(self, block: Block, coordinates: Tensor) -> Tensor:
         """The block's points at these coordinates."""
-        return block.move(self.centre(block), coordinates)
+        if block.group in self._mirrored:
+            coordinates = -coordinates
+        held = block.flags(self._held) if self._held else None
+        return block.move(self.centre(block), coordinates, held)
+
+    def hold(self, masks: Mapping[Tensor, Tensor]) -> None:
+        """From now on, keep the flagged entries of these parameters at the centre."""
+        self._held = masks
+
+    def mirror(self, groups: Container[int]) -> None:
+        """From now on, move these groups the opposite way."""
+        self._mirrored = groups
+
+    @contextmanager
+    def displacing(self, masks: Mapping[Tensor, Tensor], seed: int) -> Iterator[None]:
+        """Put the flagged entries far from the centre, and leave all others exactly there."""
+        displaced = []
+        for block in self.layout.blocks:
+            if (flags := block.flags(masks)) is not None:
+                far = self.at(block, draw_normal(block.span, 1, seed, "displacement")[0])
+                self._write(block, torch.where(flags, far, self.centre(block)))
+                displaced.append(block)
+        yield
+        for block in displaced:
+            self._write(block, self.centre(block))
 
     def resolution(self, scales: Mapping[int, float]) -> Array:
         """For each chain, the RMS spacing of the parameters' floats, in each group's scale."""
@@ -73,7 +101,7 @@ class Chart:
         Small problems compute many points in one batch.
         """
         blocks = self.layout.blocks
-        if not self.layout.is_small:
+        if not self.layout.is_small or self.layout.moves_manifolds:
             for index in (index for index in range(count) if index in wanted):
                 for block in blocks:
                     self._write(block, points(block, slice(index, index + 1))[0])

@@ -18,6 +18,11 @@ class Layout:
         self.members = members
         self.chains = chains or 1
         self.blocks = build_blocks(members, chains)
+        constants = {p for member in members for p in member.geometry.manifold.parameters()}
+        #: Whether the manifolds' own parameters move, such as a learned curvature.
+        self.moves_manifolds = any(member.parameter in constants for member in members)
+        # A manifold must be in place before any point is put on it.
+        self.blocks.sort(key=lambda b: not any(p.member.parameter in constants for p in b.pieces))
         self.curved = [b for b in self.blocks if not isinstance(b.geometry, EuclideanGeometry)]
         self.has_masters = any(block.has_master for block in self.blocks)
         self.groups = sorted({member.group for member in members})

@@ -14,6 +14,8 @@ from torch_slba.evaluation.replay import Replay
 
 #: Given the indices of the wanted probes, yields while each is in the parameters.
 Visits = Callable[[Container[int]], Iterator[None]]
+#: Gives terms to add to the loss, each shaped (chains,).
+Penalty = Callable[[], list[Tensor]]
 
 
 class Evaluator(Replay):
@@ -32,62 +34,81 @@ class Evaluator(Replay):
         self.ranks_disagree = False
         #: The dtype of the closure's own result, which tells how finely it is rounded.
         self.loss_dtype = torch.float64
+        #: The closure's own losses at the centre, with no sign and no penalty.
+        self.centre_losses = np.full(chains or 1, np.nan)
+        self._sign = 1.0
+        self._penalty: Penalty = list
         self._closure = closure
         self._chains = chains
         self._ranks = ranks
         self._loss_device = torch.device("cpu")
 
+    def aim_at(self, sign: float, penalty: Penalty) -> None:
+        """Measure ``sign · loss + sum(penalty())`` in place of the loss."""
+        self._sign, self._penalty = sign, penalty
+
     def measure_centre(self) -> Array:
         """The step's first measurement, shaped (chains,), and the only one with lasting effects."""
-        losses = self.measure()
-        self.keep_effects(bool(np.isfinite(losses).any()))
-        return losses
+        readings = self._read_once()
+        self.centre_losses = readings[0]
+        self.keep_effects(bool(np.isfinite(self.centre_losses).any()))
+        return self._objective(readings)
 
     def measure(self) -> Array:
-        """The loss of each chain."""
-        if self._ranks is None:
-            return self._call_at([None], 1)[0]
-        losses = self._call_at([None], 1)[:, 0]
-        if not self._ranks.splits_probes:
-            return losses.mean(axis=0)
-        self.ranks_disagree |= not np.allclose(losses, losses[0], 1e-3, 0, equal_nan=True)
-        return losses[0]
+        """The objective of each chain."""
+        return self._objective(self._read_once())
 
     def measure_probes(self, visits: Visits, count: int) -> Array:
-        """The losses at ``count`` points that do not wait for one another: (count, chains)."""
+        """The objective at ``count`` points that do not wait for one another: (count, chains)."""
         ranks = self._ranks
         if ranks is None or not ranks.splits_probes:
-            losses = self._call_at(visits(range(count)), count)
-            return losses if ranks is None else losses.mean(axis=0)
+            readings = self._read_at(visits(range(count)), count)
+            return self._objective(readings if ranks is None else readings.mean(axis=0))
         own = range(ranks.rank, count, ranks.count)
         rounds = math.ceil(count / ranks.count)
         # A rank with no probe left still calls the closure, in case that communicates.
         padded = (None for part in (visits(own), range(rounds - len(own))) for _ in part)
-        losses = self._call_at(padded, rounds)
-        return losses.swapaxes(0, 1).reshape(rounds * ranks.count, -1)[:count]
+        values = self._objective(self._read_at(padded, rounds))
+        return values.swapaxes(0, 1).reshape(rounds * ranks.count, -1)[:count]
 
-    def as_loss(self, losses: Array) -> Tensor:
-        """Losses in the form that the closure gives them."""
-        values = losses[0] if self._chains is None else losses
+    def centre_loss(self) -> Tensor:
+        """The loss at the centre, in the form that the closure gives it."""
+        values = self.centre_losses[0] if self._chains is None else self.centre_losses
         return torch.tensor(values, dtype=self.loss_dtype, device=self._loss_device)
 
-    def _call_at(self, points: Iterable[None], count: int) -> Array:
-        """(count, chains), with a leading axis of ranks if there are any."""
-        losses = np.full((count, self._chains or 1), np.nan)
+    def _objective(self, readings: Array) -> Array:
+        return self._sign * readings[..., 0, :] + readings[..., 1, :]
+
+    def _read_once(self) -> Array:
+        if self._ranks is None:
+            return self._read_at([None], 1)[0]
+        readings = self._read_at([None], 1)[:, 0]
+        if not self._ranks.splits_probes:
+            return readings.mean(axis=0)
+        self.ranks_disagree |= not np.allclose(readings, readings[0], 1e-3, 0, equal_nan=True)
+        return readings[0]
+
+    def _read_at(self, points: Iterable[None], count: int) -> Array:
+        """The loss and the penalty, (count, 2, chains), after an axis of ranks if there are any."""
+        readings = np.full((count, 2, self._chains or 1), np.nan)
         failure = None
         try:
-            for index, _ in enumerate(points):
-                losses[index] = self._call()
+            terms = [term for _ in points for term in self._call()]
+            # The host waits for the device once, and not at every point.
+            read = torch.cat([term.to(terms[0].device) for term in terms]).tolist()
+            values = np.array(read, dtype=float).reshape(count, -1, self._chains or 1)
+            readings[:, 0], readings[:, 1] = values[:, 0], values[:, 1:].sum(axis=1)
         except Exception as error:
             if self._ranks is None:
                 raise
             failure = error
-        return losses if self._ranks is None else self._ranks.exchange(losses, failure)
+        return readings if self._ranks is None else self._ranks.exchange(readings, failure)
 
-    def _call(self) -> float | list[float]:
+    def _call(self) -> list[Tensor]:
         loss = self.call(lambda: call_closure(self._closure, self._chains))
         if self.calls == 1:
             # Not float64 for a count, since some devices have none.
             self.loss_dtype = loss.dtype if loss.is_floating_point() else torch.float32
             self._loss_device = loss.device
-        return loss.item() if self._chains is None else loss.flatten().tolist()
+        # The loss may be a view of a parameter, or a tensor that the next call overwrites.
+        return [loss.flatten().clone(), *self._penalty()]

@@ -55,6 +55,12 @@ class Ranks:
             )
         return messages[:, :-1].reshape(self.count, *losses.shape)
 
+    def largest(self, values: Tensor) -> Tensor:
+        """The largest of each entry over the ranks."""
+        shared = values.to(self._device, copy=True)
+        dist.all_reduce(shared, dist.ReduceOp.MAX)
+        return shared.to(values.device)
+
     def _all_gather(self, message: Tensor) -> Tensor:
         # Unlike a reduction, gathering gives each rank the same bits on any backend.
         message = message.to(self._device)

@@ -38,17 +38,20 @@ class AdaptiveSLBA(ChartOptimizer):
         kappa: The paper's κ. At infinity there is no thermal noise.
         probes: Evaluations around the centre in one step; they measure ``probes - 1`` directions.
             A problem with fewer coordinates than that uses fewer.
+        weight_decay: Adds ``weight_decay / 2 · ‖p‖²`` to what is descended, as in Adam and SGD.
+        maximize: Climb the loss instead of descending it.
         chains: The number of independent runs along the first axis of every parameter.
         seed: Seeds the private random stream. By default torch's global generator gives one.
         buffers: Tensors that the closure updates, such as `model.buffers()`, to update once a step.
         distributed: With a process group, "data" averages the ranks' losses, "probes" splits the
             probes among ranks that share one batch, and "off" ignores the group.
 
-    Groups may have their own ``lr`` and ``kappa``.
+    Groups may have their own ``lr``, ``kappa``, ``weight_decay`` and ``maximize``.
     """
 
     _SAVED_AS = "AdaptiveSLBA"
     _SHARED_SETTINGS = ("chains", "probes")
+    _LEAST_USUAL_LR = 3e-4  # A hundredth of the default.
 
     def __init__(
         self,
@@ -57,6 +60,8 @@ class AdaptiveSLBA(ChartOptimizer):
         kappa: float = math.inf,
         *,
         probes: int = 8,
+        weight_decay: float = 0.0,
+        maximize: bool = False,
         chains: int | None = None,
         seed: int | None = None,
         buffers: Iterable[Tensor] | None = None,
@@ -64,7 +69,7 @@ class AdaptiveSLBA(ChartOptimizer):
     ) -> None:
         self.probes = settings.require_count("probes", probes, 2)
         settings.require_choice("distributed", distributed, ("data", "probes", "off"))
-        defaults = {"lr": lr, "kappa": kappa}
+        defaults = {"lr": lr, "kappa": kappa, "weight_decay": weight_decay, "maximize": maximize}
         super().__init__(params, defaults, tuner.start, chains, seed, buffers, distributed)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:

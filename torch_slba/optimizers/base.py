@@ -26,6 +26,8 @@ class LieBracketOptimizer(torch.optim.Optimizer, Generic[RunT]):
     _SHARED_SETTINGS: ClassVar[tuple[str, ...]]
     #: Further attributes that pickle and deepcopy keep.
     _PICKLED: ClassVar[tuple[str, ...]]
+    #: A rate up to this was probably meant for Adam, and gets a warning.
+    _LEAST_USUAL_LR: ClassVar[float] = 0.0
 
     chains: int | None = None
     _run: RunT
@@ -45,9 +47,13 @@ class LieBracketOptimizer(torch.optim.Optimizer, Generic[RunT]):
         if seed is not None:
             seed = settings.require_count("seed", seed, 0) % 2**63
         self._forget_caches()
+        defaults = defaults | {
+            k: v for k, v in settings.COMMON_DEFAULTS.items() if k not in defaults
+        }
         self._check_group(defaults)
         super().__init__(params, defaults)
         parameters.require_trainable(self.param_groups)
+        checkpoint.reserve_record(self.param_groups)
         if seed is None:
             seed = int(torch.randint(2**62, (), device="cpu"))
         self._run = start(seed)
@@ -67,6 +73,7 @@ class LieBracketOptimizer(torch.optim.Optimizer, Generic[RunT]):
         super().add_param_group(param_group)
         try:
             self._check_group(param_group)
+            self._review_keys(param_group)
             parameters.require_whole(param_group["params"])
             with torch.no_grad():
                 self._check_start(self._layout_of([len(self.param_groups) - 1]))
@@ -82,7 +89,9 @@ class LieBracketOptimizer(torch.optim.Optimizer, Generic[RunT]):
         ``closure`` returns the loss at the current parameters, and does not call backward. If the
         step raises, the parameters and the optimizer are as they were.
         """
-        return self._step(require_closure(closure))
+        closure = require_closure(closure)
+        self._review_groups()
+        return self._step(closure)
 
     def report(self) -> Report:
         """The figures of the last step, as TensorBoardMonitor logs them."""
@@ -92,7 +101,13 @@ class LieBracketOptimizer(torch.optim.Optimizer, Generic[RunT]):
         """A copy of the state, of plain values and tensors."""
 
         def pack(_: torch.optim.Optimizer, state_dict: dict[str, Any]) -> None:
-            checkpoint.pack(state_dict, self._FORMAT_VERSION, self._settings(), self._record())
+            checkpoint.pack(
+                state_dict,
+                self.param_groups,
+                self._FORMAT_VERSION,
+                self._settings(),
+                self._record(),
+            )
 
         # As the first hook, so that the user's hooks see the whole state.
         with self.register_state_dict_post_hook(pack, prepend=True):
@@ -153,9 +168,31 @@ class LieBracketOptimizer(torch.optim.Optimizer, Generic[RunT]):
     def _check_group(self, group: dict[str, Any]) -> None:
         settings.read_lr(group)
         settings.read_kappa(group)
+        settings.read_weight_decay(group)
+        settings.read_maximize(group)
         for name in self._SHARED_SETTINGS:
             if group.get(name, getattr(self, name)) != getattr(self, name):
                 raise ValueError(f"{name} holds for all groups. Pass it to the optimizer itself.")
+
+    @torch.compiler.disable
+    def _review_groups(self) -> None:
+        """Warn of settings that were brought from another optimizer."""
+        groups = self.param_groups
+        for group in groups:
+            self._review_keys(group)
+        # Most schedulers note the rate that their warm-up rises to.
+        peaks = [float(g[key]) for g in groups for key in ("initial_lr", "max_lr") if key in g]
+        lr = max([*peaks, *map(settings.read_lr, groups)])
+        is_fixed = not peaks and lr == settings.read_lr(self.defaults)
+        self._health.review_lr(lr, is_fixed, self._LEAST_USUAL_LR, self.steps)
+
+    def _review_keys(self, group: dict[str, Any]) -> None:
+        for key in settings.unread_keys(group, {*self.defaults, *self._SHARED_SETTINGS}):
+            known = ", ".join(sorted(self.defaults.keys() - {"momentum", "differentiable"}))
+            self._health.warn_once(
+                f"{type(self).__name__} ignores the key {key!r} of a parameter group. Remove it, "
+                f"unless your own code reads it. A group may set: {known}."
+            )
 
     def _check_start(self, layout: Layout) -> None:
         layout.check_on_manifold({member.parameter: member.parameter for member in layout.members})

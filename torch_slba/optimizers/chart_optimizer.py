@@ -17,8 +17,11 @@ from torch_slba.chart.layout import Layout
 from torch_slba.evaluation.evaluator import Evaluator
 from torch_slba.evaluation.interrupts import deferring_interrupt
 from torch_slba.evaluation.losses import Closure, finite_chains, refusing_backward
+from torch_slba.evaluation.ranks import Ranks
 from torch_slba.optimizers import checkpoint, parameters, settings
 from torch_slba.optimizers.base import LieBracketOptimizer
+from torch_slba.optimizers.held import held_entries
+from torch_slba.optimizers.objective import Objective
 from torch_slba.optimizers.run import LastStep, Proposal, Run, summarize
 from torch_slba.report import Report
 
@@ -81,13 +84,16 @@ class ChartOptimizer(LieBracketOptimizer[Run]):
         before = self._run
         with Evaluator(closure, self.chains, devices, self._buffers, ranks) as evaluator:
             chart = self._open_chart(layout)
+            objective = Objective(self.param_groups, chart)
+            evaluator.aim_at(objective.sign, objective.penalty)
             try:
                 chart.visit_centre()
                 with nullcontext() if before.checked else refusing_backward(self._all_parameters()):
                     centre = evaluator.measure_centre()
-                run, proposal = self._measure(before, chart, evaluator, centre)
-                loss = evaluator.as_loss(centre)
-                self._commit(run, chart, centre, proposal)
+                run, proposal = self._measure(before, chart, evaluator, centre, ranks)
+                loss = evaluator.centre_loss()
+                chart.mirror(objective.climbing)
+                self._commit(run, chart, evaluator.centre_losses, proposal)
             except BaseException:
                 if self._run is before:
                     chart.restore()
@@ -95,11 +101,13 @@ class ChartOptimizer(LieBracketOptimizer[Run]):
         return loss
 
     def _measure(
-        self, run: Run, chart: Chart, evaluator: Evaluator, centre: Array
+        self, run: Run, chart: Chart, evaluator: Evaluator, centre: Array, ranks: Ranks | None
     ) -> tuple[Run, Proposal | None]:
         if not chart.layout.blocks:
             return replace(run, steps=run.steps + 1, evaluations=run.evaluations + 1), None
-        repeat = evaluator.measure() if self._repeats_centre(run) else None
+        run, repeat = self._hold_entries(run, chart, evaluator, centre, ranks)
+        if repeat is None and self._repeats_centre(run):
+            repeat = evaluator.measure()
         proposal = self._propose(run, chart, evaluator, centre, repeat)
         if evaluator.ranks_disagree:
             self._health.warn_once(
@@ -113,6 +121,32 @@ class ChartOptimizer(LieBracketOptimizer[Run]):
             tuning=proposal.tuning,
         )
         return self._health.review(run, centre, repeat, proposal.losses), proposal
+
+    def _hold_entries(
+        self, run: Run, chart: Chart, evaluator: Evaluator, centre: Array, ranks: Ranks | None
+    ) -> tuple[Run, Array | None]:
+        """Keep still what has no gradient. It may have measured the centre again on the way."""
+        # Decay and thermal noise move a row whether or not it is looked up.
+        restless = {
+            parameter
+            for group in self.param_groups
+            if settings.read_weight_decay(group) or settings.read_kappa(group) < math.inf
+            for parameter in group["params"]
+        }
+        held, idle = held_entries(chart.layout.members, evaluator.modules, evaluator.lookups, ranks)
+        idle = {table: rows for table, rows in idle.items() if table not in restless}
+        repeat = None
+        unsettled = run.lookup_only is None and np.isfinite(centre).all()
+        if unsettled and any(rows.any() for rows in idle.values()):
+            # The loss may read a whole table too, as in `hidden @ table.weight.T`.
+            with chart.displacing(idle, run.seed):
+                displaced = evaluator.measure()
+            run = replace(run, lookup_only=np.array_equal(displaced, centre))
+            repeat = displaced if run.lookup_only else None
+        for table, rows in idle.items() if run.lookup_only else ():
+            held[table] = held[table] | rows if table in held else rows
+        chart.hold(held)
+        return run, repeat
 
     def _commit(self, run: Run, chart: Chart, centre: Array, proposal: Proposal | None) -> None:
         last = LastStep(centre, *self._read_schedule())
@@ -157,6 +191,7 @@ class ChartOptimizer(LieBracketOptimizer[Run]):
         self, record: dict[str, Any], entries: checkpoint.Entries
     ) -> tuple[Run, checkpoint.Entries]:
         tuning = {name: np.array(record["tuning"][name], dtype=float) for name in self._run.tuning}
+        record = {"lookup_only": None} | record
         run = Run(**{field.name: record[field.name] for field in fields(Run)} | {"tuning": tuning})
         return run, parameters.read_masters(entries)
 

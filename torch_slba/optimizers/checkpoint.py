@@ -1,7 +1,9 @@
 """The saved form of an optimizer: plain values and tensors, for `torch.load(weights_only=True)`.
 
 It keeps to torch's two keys, which is all that some checkpointing tools carry over. The run's
-record travels in the first parameter group, under "run".
+record travels in the first parameter group, under "run". `torch.distributed.checkpoint` asks for
+more: a saved group has the keys of the live one, and each parameter's state has a tensor and no
+tuple.
 """
 
 from collections.abc import Iterator
@@ -9,7 +11,10 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
+
+from torch_slba.optimizers.settings import COMMON_DEFAULTS
 
 #: Each parameter's state.
 Entries = dict[Tensor, dict[str, Any]]
@@ -18,22 +23,29 @@ Entries = dict[Tensor, dict[str, Any]]
 UNSAVED_KEYS = ("frame", "drift")
 
 
+def reserve_record(groups: list[dict[str, Any]]) -> None:
+    """Give the live groups the key under which the record is saved."""
+    groups[0]["run"] = None
+
+
 def pack(
-    state_dict: dict[str, Any], version: int, settings: dict[str, Any], record: dict[str, Any]
+    state_dict: dict[str, Any],
+    groups: list[dict[str, Any]],
+    version: int,
+    settings: dict[str, Any],
+    record: dict[str, Any],
 ) -> None:
     """Add the run to torch's own packing, and cut its ties to the live optimizer."""
-    state_dict["state"] = {
-        index: {
-            key: value.clone() if isinstance(value, Tensor) else value
-            for key, value in entry.items()
-        }
-        for index, entry in state_dict["state"].items()
+    state = state_dict["state"] = {
+        key: _copied(entry) for key, entry in state_dict["state"].items()
     }
-    for group in state_dict["param_groups"]:
-        for key in UNSAVED_KEYS:
-            group.pop(key, None)
-        # A schedule computed with NumPy leaves scalars that `weights_only` refuses.
-        group.update({k: v.item() for k, v in group.items() if isinstance(v, np.generic)})
+    for saved, group in zip(state_dict["param_groups"], groups, strict=True):
+        saved.update({key: None for key in UNSAVED_KEYS if key in saved})
+        saved.update(_copied(saved))
+        for index, parameter in zip(saved["params"], group["params"], strict=True):
+            device = "cpu" if parameter.is_meta else parameter.device
+            shape = torch.tensor(parameter.shape, dtype=torch.int64, device=device)
+            state.setdefault(index, {})["shape"] = shape
     state_dict["param_groups"][0]["run"] = {
         "format_version": version,
         "settings": settings,
@@ -51,6 +63,11 @@ def unpack(
     entries = _match_entries(state_dict["state"], saved_groups, groups)
     for saved, group in zip(saved_groups, groups, strict=True):
         saved.update({key: group[key] for key in UNSAVED_KEYS if key in group})
+        # An older state lacks these.
+        saved.update(
+            {key: group[key] for key in COMMON_DEFAULTS if key in group and key not in saved}
+        )
+    reserve_record(saved_groups)
     return record, saved_groups, entries
 
 
@@ -64,6 +81,16 @@ def refusing_partial(optimizer: str) -> Iterator[None]:
             f"This is not the whole state of an {optimizer} ({error!r}). Load what its "
             "`state_dict()` returned, or start a new optimizer from the model's weights."
         ) from error
+
+
+def _copied(entry: dict[str, Any]) -> dict[str, Any]:
+    def copy(value: Any) -> Any:
+        # A schedule computed with NumPy leaves scalars that `weights_only` refuses.
+        if isinstance(value, np.generic):
+            return value.item()
+        return value.detach().clone() if isinstance(value, Tensor) else value
+
+    return {key: copy(value) for key, value in entry.items()}
 
 
 def _check_format(record: dict[str, Any], version: int, settings: dict[str, Any]) -> None:
@@ -95,7 +122,8 @@ def _match_entries(
         for index, parameter in zip(saved["params"], group["params"], strict=True):
             entry = state.get(index, {})
             master = entry.get("master")
-            shape = tuple(entry.get("shape", parameter.shape) if master is None else master.shape)
+            sizes = entry.get("shape", parameter.shape) if master is None else master.shape
+            shape = tuple(sizes.tolist() if isinstance(sizes, Tensor) else sizes)
             if shape != parameter.shape:
                 raise ValueError(
                     f"Parameter {index} has shape {shape} in the state, but "

@@ -1,5 +1,6 @@
 """Noticing a run that cannot work, and saying so once."""
 
+import math
 import warnings
 from dataclasses import replace
 from typing import TypeVar
@@ -24,11 +25,27 @@ class Health:
 
     def __init__(self) -> None:
         self._warned: set[str] = set()
+        self._highest_lr: float | None = None
 
     def warn_once(self, message: str) -> None:
         if message not in self._warned:
             warnings.warn(message, RuntimeWarning, stacklevel=2)
             self._warned.add(message)
+
+    def review_lr(self, lr: float, is_fixed: bool, least: float, steps: int) -> None:
+        """Warn of a run whose rate never exceeds ``least``. A warm-up is given time to rise."""
+        if self._highest_lr is None:
+            # A resumed run may be at the end of its schedule.
+            self._highest_lr = math.inf if steps else 0.0
+        is_peak = is_fixed or lr <= self._highest_lr
+        self._highest_lr = max(self._highest_lr, lr)
+        if is_peak and 0 < self._highest_lr <= least:
+            self._highest_lr = math.inf
+            self.warn_once(
+                f"lr={lr:g} looks like a learning rate for Adam, and may train next to nothing: lr "
+                "has another meaning here. Leave it out (`learning_rate` in a Trainer) to get the "
+                "default, unless the parameters need steps this small."
+            )
 
     @np.errstate(invalid="ignore")
     def review(self, run: RunT, centre: Array, repeat: Array | None, probes: Array) -> RunT:

@@ -33,6 +33,8 @@ class Run(Counters):
 
     #: One value for each chain, under each name.
     tuning: dict[str, Array] = field(kw_only=True)
+    #: Whether the loss reads embeddings by lookup alone. None until that has been measured.
+    lookup_only: bool | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True)

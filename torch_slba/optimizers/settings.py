@@ -2,10 +2,32 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from typing import Any
 
 from torch import Tensor
+
+#: The group keys that every optimizer has. Momentum is there for the schedulers that insist on it.
+COMMON_DEFAULTS = {"weight_decay": 0.0, "maximize": False, "momentum": 0.0}
+
+# What torch, its schedulers, the trainers and this package note in a group.
+_BOOKKEEPING = {
+    *("params", "param_names", "name", "run"),
+    *("initial_lr", "max_lr", "min_lr", "swa_lr", "peak_lr", "initial_kappa"),
+    *("base_momentum", "max_momentum"),
+}
+
+
+def unread_keys(group: dict[str, Any], read: Container[str]) -> list[str]:
+    """The keys that ask for something which the optimizer does not do."""
+    # A scheduler that cycles momentum does so unasked.
+    is_cycled = "max_momentum" in group
+    return [
+        key
+        for key, value in group.items()
+        if (not is_cycled if key == "momentum" else key not in read and key not in _BOOKKEEPING)
+        and not (value is None or _number(value) == 0)
+    ]
 
 
 def require_count(name: str, value: Any, least: int) -> int:

@@ -39,12 +39,15 @@ class SLBA(ChartOptimizer):
         frame: A function from a parameter's value to r tangent fields that span, shaped
             (r, *shape). The default is the normal chart at the step's start.
         drift: The frame's compensation drift: "auto", "zero", or a function that gives it at κ = 1.
+        weight_decay: Adds ``weight_decay / 2 · ‖p‖²`` to what is descended, as in Adam and SGD.
+        maximize: Climb the loss instead of descending it.
         chains: The number of independent runs along the first axis of every parameter.
         seed: Seeds the private random stream. By default torch's global generator gives one.
         buffers: Tensors that the closure updates, such as `model.buffers()`, to update once a step.
         distributed: With a process group, "data" averages the ranks' losses and "off" ignores it.
 
-    Groups may have their own ``lr``, ``kappa``, ``gain``, ``frame`` and ``drift``.
+    Groups may have their own ``lr``, ``kappa``, ``gain``, ``frame``, ``drift``, ``weight_decay``
+    and ``maximize``.
     """
 
     _SAVED_AS = "SLBA"
@@ -61,6 +64,8 @@ class SLBA(ChartOptimizer):
         substeps: int = 5,
         frame: Callable[[Tensor], Tensor] | None = None,
         drift: Literal["auto", "zero"] | Callable[[Tensor], Tensor] = "auto",
+        weight_decay: float = 0.0,
+        maximize: bool = False,
         chains: int | None = None,
         seed: int | None = None,
         buffers: Iterable[Tensor] | None = None,
@@ -71,6 +76,7 @@ class SLBA(ChartOptimizer):
         self.substeps = settings.require_count("substeps", substeps, 3 if solver == "hold" else 1)
         settings.require_choice("distributed", distributed, ("data", "off"))
         defaults = {"lr": lr, "kappa": kappa, "gain": gain, "frame": frame, "drift": drift}
+        defaults |= {"weight_decay": weight_decay, "maximize": maximize}
         super().__init__(params, defaults, observation.start, chains, seed, buffers, distributed)
 
     def _check_group(self, group: dict[str, Any]) -> None:

@@ -1,0 +1,117 @@
+"""Parameters of which not every entry is free, and manifolds with parameters of their own."""
+
+import copy
+
+import geoopt
+import pytest
+import torch
+from optimizers.toy import same, train
+from torch import nn
+from torch.nn.utils.parametrizations import orthogonal
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+@pytest.mark.parametrize(
+    ("shape", "options"),
+    [
+        ((5, 3), {}),
+        ((3, 5), {"use_trivialization": False}),
+        ((3, 3), {"orthogonal_map": "householder"}),
+        ((5, 3), {"orthogonal_map": "cayley"}),
+    ],
+    ids=str,
+)
+def test_torchs_orthogonal_parametrization_trains(any_optimizer, shape, options):
+    layer = orthogonal(nn.Linear(*shape, bias=False), **options)
+    teacher, inputs = copy.deepcopy(layer), torch.randn(32, shape[0])
+    with torch.no_grad():
+        teacher.parametrizations.weight.original += 0.3 * (1 - torch.eye(*shape).T)
+        targets = teacher(inputs)
+    optimizer = any_optimizer(layer, weight_decay=1e-3)
+    losses = train(optimizer, any_optimizer.closure(lambda: layer(inputs) - targets), 120)
+    assert losses[-1] < 0.7 * losses[0]
+    torch.testing.assert_close(torch.linalg.svdvals(layer.weight), torch.ones(3))
+
+
+def moved_rows(recipe, model, table, errors, steps=3):
+    before = table.weight.detach().clone()
+    optimizer = recipe(model)
+    train(optimizer, recipe.closure(errors), steps)
+    return (table.weight != before).any(1).nonzero().flatten().tolist()
+
+
+@pytest.mark.parametrize("kind", [nn.Embedding, nn.EmbeddingBag])
+def test_only_the_rows_that_are_looked_up_move(any_optimizer, kind):
+    table, rows = kind(8, 3, padding_idx=0), torch.tensor([[0, 1], [2, 5], [5, 0], [1, 1]])
+    assert moved_rows(any_optimizer, table, table, lambda: table(rows) - 1) == [1, 2, 5]
+
+
+def test_the_padding_row_stays_under_decay_and_noise_and_the_others_move(make):
+    table = nn.Embedding(8, 3, padding_idx=0)
+    for settings in ({"weight_decay": 0.1}, {"kappa": 10.0}):
+        before = table.weight.detach().clone()
+        train(make(table.parameters(), **settings), lambda: table(torch.arange(2)).sum(), 2)
+        assert (table.weight != before).any(1).tolist() == [False] + 7 * [True]
+
+
+def test_a_table_that_is_also_the_output_layer_moves_whole(make):
+    model = nn.Sequential(nn.Embedding(6, 3, padding_idx=0), nn.Linear(3, 6, bias=False))
+    model[1].weight, before = model[0].weight, model[0].weight.detach().clone()
+    make(model.parameters()).step(lambda: model(torch.tensor([1, 2])).logsumexp(1).sum())
+    assert (model[0].weight != before).all()
+
+
+def test_a_table_that_the_loss_reads_directly_moves_whole(make):
+    table = nn.Embedding(6, 3)
+    before = table.weight.detach().clone()
+    optimizer = make(table.parameters())
+    train(optimizer, lambda: (table(torch.tensor([1, 2])) @ table.weight.T).logsumexp(1).sum(), 2)
+    assert (table.weight != before).all()
+
+
+def test_a_subclass_that_shifts_its_rows_trains_them(make):
+    class Shifted(nn.Embedding):
+        def forward(self, rows):
+            return super().forward(rows + 2)
+
+    table = Shifted(6, 3)
+    before = table.weight.detach().clone()
+    make(table.parameters()).step(lambda: table(torch.tensor([1])).sum())
+    assert (table.weight != before)[3].all()
+
+
+def test_an_embedding_costs_no_evaluation_and_resumes_exactly(make):
+    table, plain = nn.Embedding(6, 3), nn.Parameter(torch.zeros(6, 3))
+    optimizer, reference = make(table.parameters()), make([plain])
+    train(optimizer, lambda: table(torch.tensor([1])).sum(), 2)
+    resumed = make(table.parameters(), seed=3)
+    resumed.load_state_dict(optimizer.state_dict())
+    before = table.weight.detach().clone()
+    resumed.step(lambda: table(torch.tensor([4])).sum())
+    train(reference, plain.sum, 3)
+    assert resumed.evaluations == reference.evaluations
+    assert (table.weight != before).any(1).nonzero().tolist() == [[4]]
+
+
+def test_unused_rows_on_a_manifold_stay_too(make):
+    table, ball = nn.Embedding(6, 3), geoopt.PoincareBall()
+    table.weight = geoopt.ManifoldParameter(0.1 * torch.randn(6, 3), manifold=ball)
+    before = table.weight.detach().clone()
+    train(make(table.parameters()), lambda: ball.dist0(table(torch.tensor([1]))).sum(), 3)
+    assert (table.weight != before).any(1).nonzero().tolist() == [[1]]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_points_follow_a_learned_curvature_in_every_evaluation(make, order):
+    manifold = geoopt.Lorentz(learnable=True)
+    start = manifold.projx(0.5 * torch.randn(4, 3)).detach()
+    points, k = geoopt.ManifoldParameter(start, manifold=manifold), manifold.k.detach().clone()
+
+    def closure():
+        assert (manifold.projx(points.detach()) - points).abs().max() < 2e-6
+        return (manifold.dist(points[:2], points[2:]) - 2).square().mean()
+
+    train(make([points, manifold.k][::order]), closure, 10)
+    closure()
+    assert not same(manifold.k.detach(), k)
