@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from torch_slba.geometry.base import on_manifold_tolerance
-from torch_slba.rotations import scratch
 
 DRIFT_TOLERANCE = on_manifold_tolerance(torch.float32)
 AVERAGING_CURE = (
@@ -13,40 +12,31 @@ AVERAGING_CURE = (
 )
 
 
-def multiply_along(tensor: Tensor, blocks: Tensor, axis: int, transient: bool = False) -> Tensor:
-    """Multiply every row vector that lies along `axis` by the block-diagonal matrix.
-
-    A `transient` result may be overwritten by the next one.
-    """
+def multiply_along(tensor: Tensor, blocks: Tensor, axis: int) -> Tensor:
+    """Multiply every row vector that lies along `axis` by the block-diagonal matrix."""
     count, size, _ = blocks.shape
     split = tensor.movedim(axis, -1).unflatten(-1, (count, size))
     # Half precision would round away a small turn's effect on the diagonal; as a difference
     # from the identity it survives, and the identity itself changes no bit.
     turn = blocks.contiguous() - torch.eye(size, dtype=blocks.dtype, device=blocks.device)
     rows = split.reshape(-1, count, size).transpose(0, 1)
-    change = total = None
-    if transient and scratch.suits(tensor, blocks):
-        flat, total = scratch.borrow(split)
-        change = flat.view(rows.shape)
-    change = torch.bmm(rows, turn.to(rows.dtype), out=change).transpose(0, 1).view(split.shape)
+    change = torch.bmm(rows, turn.to(rows.dtype)).transpose(0, 1).view(split.shape)
     # The sum takes the memory layout of its first term, which saves a copy.
-    return torch.add(split, change, out=total).flatten(-2).movedim(-1, axis)
+    return (split + change).flatten(-2).movedim(-1, axis)
 
 
-def rotate_input(features: Tensor, rotation: Tensor, axis: int, transient: bool = False) -> Tensor:
+def rotate_input(features: Tensor, rotation: Tensor, axis: int) -> Tensor:
     """R x, for every feature vector x."""
-    return multiply_along(features, rotation.mT, axis, transient)
+    return multiply_along(features, rotation.mT, axis)
 
 
-def rotate_weight(
-    weight: Tensor, rotation: Tensor, axis: int, groups: int, transient: bool = False
-) -> Tensor:
+def rotate_weight(weight: Tensor, rotation: Tensor, axis: int, groups: int) -> Tensor:
     """W R: the weight that does to x what W does to R x."""
     if groups == 1:
-        return multiply_along(weight, rotation, axis, transient)
+        return multiply_along(weight, rotation, axis)
     # Each group of filters meets its own share of the input channels; lay them side by side.
     side_by_side = weight.unflatten(0, (groups, -1)).transpose(0, 1).flatten(1, 2)
-    rotated = multiply_along(side_by_side, rotation, 1, transient)
+    rotated = multiply_along(side_by_side, rotation, 1)
     return rotated.unflatten(1, (groups, -1)).transpose(0, 1).flatten(0, 1)
 
 

@@ -48,16 +48,16 @@ class RotatedLayer(nn.Module):
             return self.rotated_weight()
         return RotatedWeight.standing_for(self.frozen_weight, self.rotated_weight)
 
-    def rotated_weight(self, dtype: torch.dtype | None = None, transient: bool = False) -> Tensor:
+    def rotated_weight(self, dtype: torch.dtype | None = None) -> Tensor:
         weight = self.frozen_weight if dtype is None else self.frozen_weight.to(dtype)
         groups = self.groups if isinstance(self, nn.Conv2d) else 1
-        return rotate_weight(weight, self.rotation, self.kind.weight_axis, groups, transient)
+        return rotate_weight(weight, self.rotation, self.kind.weight_axis, groups)
 
     def _forward_by_cheaper_side(self, input: Tensor) -> Tensor:
         # Either product costs block_size operations for each entry of the tensor it copies.
         if input.is_nested or input.numel() > self.frozen_weight.numel():
-            return self.kind.apply(self, input, self.rotated_weight(transient=True))
-        rotated = rotate_input(input, self.rotation, self.kind.input_axis, transient=True)
+            return self.kind.apply(self, input, self.rotated_weight())
+        rotated = rotate_input(input, self.rotation, self.kind.input_axis)
         return self.kind.apply(self, rotated, self.frozen_weight)
 
     def _forward_quantized(self, x: Tensor) -> Tensor:
