@@ -1,6 +1,8 @@
 """Parameters are cut into blocks, so that a step needs one copy and bounded temporaries."""
 
+import math
 import weakref
+from collections import Counter
 
 import geoopt
 import pytest
@@ -54,6 +56,54 @@ def test_a_step_holds_one_copy_and_bounded_temporaries(build, dtype):
         build([plain]).step(lambda: (plain[0].float() - 1).square().sum())
     one_copy, block = 4 * plain.numel(), 4 * blocks.BLOCK_ENTRIES
     assert one_copy <= live.peak <= one_copy + 14 * block
+
+
+class DeviceWork(TorchDispatchMode):
+    """Counts what would be kernels, copies from the host and waits for it on an accelerator."""
+
+    def __init__(self, monkeypatch):
+        super().__init__()
+        self.counts = Counter()
+        for owner, name, kind in (
+            *((torch, name, "copies") for name in ("as_tensor", "tensor", "from_numpy")),
+            (torch.Tensor, "new_tensor", "copies"),
+            *((torch.Tensor, name, "waits") for name in ("tolist", "numpy")),
+        ):
+            monkeypatch.setattr(owner, name, self.counting(getattr(owner, name), kind))
+
+    def counting(self, function, kind):
+        return lambda *args, **kwargs: self.counts.update([kind]) or function(*args, **kwargs)
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        name = operator.overloadpacket.__name__
+        if name in ("_local_scalar_dense", "equal", "nonzero"):
+            self.counts["waits"] += 1
+        elif not (operator.is_view or "empty" in name or "record_function" in name):
+            self.counts["kernels"] += 1
+        return operator(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("kappa", [math.inf, 1e3])
+def test_a_large_step_asks_little_of_a_device(make, small_blocks, monkeypatch, dtype, kappa):
+    """With blocks 256 times smaller, these are cut as 96 matrices of 1024 × 1024 would be."""
+    matrices = [nn.Parameter(torch.zeros(64, 64, dtype=dtype)) for _ in range(96)]
+    optimizer = make(matrices, kappa=kappa)
+    optimizer.step(lambda: matrices[0][0, 0])
+    earlier = optimizer.evaluations
+    with DeviceWork(monkeypatch) as work:
+        optimizer.step(lambda: matrices[0][0, 0])
+    evaluations = optimizer.evaluations - earlier
+    assert work.counts["kernels"] <= 5200
+    assert work.counts["copies"] <= 2 * evaluations
+    assert work.counts["waits"] <= evaluations
+
+
+def test_larger_blocks_stay_a_small_share_of_the_model(make, small_blocks):
+    matrices = [nn.Parameter(torch.zeros(64, 64)) for _ in range(96)]
+    with LiveBytes(matrices) as live:
+        make(matrices, kappa=10.0).step(lambda: matrices[0][0, 0])
+    assert live.peak <= 1.25 * 4 * 96 * 64 * 64
 
 
 def test_a_tall_matrix_builds_no_square_one(make):

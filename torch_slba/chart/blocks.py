@@ -9,9 +9,13 @@ from torch import Tensor
 
 from torch_slba.dither.stream import Span
 from torch_slba.geometry.base import Geometry, on_manifold_tolerance
+from torch_slba.transfers import copy_all
 
 #: The most entries in a block, unless one point has more. It bounds every temporary.
 BLOCK_ENTRIES = 2**18
+# Each block costs a device some kernels at every evaluation. So a large model gets about this many
+# blocks, of up to this many times the entries, and its temporaries stay a small share of it.
+_BLOCKS, _LARGEST_GROWTH = 32, 16
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -83,6 +87,11 @@ class Block:
             for part, piece in zip(parts, self.pieces, strict=True)
         ]
 
+    def write(self, points: Tensor, targets: Mapping[Tensor, Tensor]) -> None:
+        """The reverse of ``gather``."""
+        views = (piece.of(targets[piece.member.parameter]) for piece in self.pieces)
+        copy_all(zip(views, self.scatter(points), strict=True))
+
     def flags(self, masks: Mapping[Tensor, Tensor]) -> Tensor | None:
         """A flag for each entry, from masks of some parameters. None if they have no part here."""
         parameters = [piece.member.parameter for piece in self.pieces]
@@ -105,13 +114,15 @@ class Block:
 
 def build_blocks(members: Sequence[Member], chains: int | None) -> list[Block]:
     """Arrange the members in blocks, in an order that depends on the members alone."""
+    share = sum(member.parameter.numel() for member in members) // _BLOCKS
+    limit = min(max(share, BLOCK_ENTRIES), _LARGEST_GROWTH * BLOCK_ENTRIES)
     batches: list[list[Piece]] = []
     filling: dict[Hashable, tuple[list[Piece], int]] = {}
     for member in members:
         key = _batch_key(member)
-        for piece in _cut(member, chains):
+        for piece in _cut(member, chains, limit):
             batch, entries = filling.get(key, ([], 0))
-            if not batch or entries + piece.shape.numel() > BLOCK_ENTRIES:
+            if not batch or entries + piece.shape.numel() > limit:
                 batch, entries = [], 0
                 batches.append(batch)
             batch.append(piece)
@@ -135,17 +146,17 @@ def _batch_key(member: Member) -> Hashable:
     return (member.group, kind, parameter.dtype, parameter.device)
 
 
-def _cut(member: Member, chains: int | None) -> Iterator[Piece]:
+def _cut(member: Member, chains: int | None, limit: int) -> Iterator[Piece]:
     batch_end = member.parameter.ndim - member.geometry.ndim
     batch_start = 0 if chains is None else 1
 
     def cut(index: tuple[slice, ...], shape: list[int]) -> Iterator[Piece]:
         axis = len(index)
-        if member.alone or axis >= batch_end or math.prod(shape) <= BLOCK_ENTRIES:
+        if member.alone or axis >= batch_end or math.prod(shape) <= limit:
             points = math.prod(shape[batch_start:batch_end])
             yield Piece(member, index if axis > batch_start else (), torch.Size(shape), points)
             return
-        rows = max(1, BLOCK_ENTRIES * shape[axis] // math.prod(shape))
+        rows = max(1, limit * shape[axis] // math.prod(shape))
         for start in range(0, shape[axis], rows):
             stop = min(start + rows, shape[axis])
             part = [*shape[:axis], stop - start, *shape[axis + 1 :]]

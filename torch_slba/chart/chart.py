@@ -12,6 +12,7 @@ from torch_slba.arrays import Array, Mask
 from torch_slba.chart.blocks import BLOCK_ENTRIES, Block
 from torch_slba.chart.layout import Layout, collect
 from torch_slba.dither.stream import draw_normal
+from torch_slba.transfers import copy_all, on_device
 
 #: Gives the points of a block. It is asked again where keeping the answer would cost memory.
 Points = Callable[[Block], Tensor]
@@ -22,8 +23,11 @@ class Chart:
 
     def __init__(self, layout: Layout, masters: Mapping[Tensor, Tensor]) -> None:
         self.layout = layout
-        parameters = [member.parameter for member in layout.members]
-        self._anchors = {p: masters[p] if p in masters else p.detach().clone() for p in parameters}
+        self._anchors = {
+            p: masters[p] if p in masters else torch.empty_like(p.detach())
+            for p in layout.parameters
+        }
+        copy_all((anchor, p.detach()) for p, anchor in self._anchors.items() if p not in masters)
         for block in layout.blocks:
             if block.has_master:
                 self._adopt_loaded_weights(block)
@@ -116,8 +120,7 @@ class Chart:
             ]
             for index, values in enumerate(zip(*parts, strict=True), start):
                 if index in wanted:
-                    for target, value in zip(targets, values, strict=True):
-                        target.copy_(value)
+                    copy_all(zip(targets, values, strict=True))
                     yield
 
     def stack(self, points: Callable[[Block], Tensor], count: int) -> list[Tensor]:
@@ -145,34 +148,29 @@ class Chart:
         """Move the master copies as ``move_to`` moved the parameters."""
         for block in self.layout.blocks:
             if block.has_master:
-                parts = block.scatter(self._end(block, points, moving))
-                for piece, part in zip(block.pieces, parts, strict=True):
-                    parameter = piece.member.parameter
-                    piece.of(self._anchors[parameter]).copy_(part)
-                    # Equal already, unless the device's kernels are not deterministic.
-                    piece.of(parameter).copy_(part)
+                end = self._end(block, points, moving)
+                block.write(end, self._anchors)
+                # Equal already, unless the device's kernels are not deterministic.
+                self._write(block, end)
 
     def restore(self) -> None:
         """Put back the parameters as they were, by copy, so that no rounding is left."""
-        for parameter, anchor in self._anchors.items():
-            parameter.copy_(anchor)
+        copy_all(self._anchors.items())
 
     def _end(self, block: Block, points: Points, moving: Mask) -> Tensor:
         end = block.geometry.remove_rounding(points(block))
         # A retraction can fail where its probes did not; such a chain's block stays where it was.
         accepted = end.flatten(1).sum(dim=1).abs() < math.inf
         if not moving.all():
-            accepted &= torch.as_tensor(moving, device=end.device)
+            accepted &= on_device(moving, torch.bool, end.device)
         start = block.gather(self._anchors) if block in self._inexact else self.centre(block)
         return torch.where(accepted.view(-1, *[1] * (end.ndim - 1)), end, start)
 
     def _write(self, block: Block, points: Tensor) -> None:
-        for piece, part in zip(block.pieces, block.scatter(points), strict=True):
-            piece.of(piece.member.parameter).copy_(part)
+        block.write(points, self.layout.parameters)
 
     def _adopt_loaded_weights(self, block: Block) -> None:
         """A weight that is no longer its master's rounding was set by the user, and wins."""
-        for piece in block.pieces:
-            parameter = piece.member.parameter
-            weights, master = piece.of(parameter), piece.of(self._anchors[parameter])
-            master.copy_(torch.where(master.to(weights.dtype) == weights, master, weights))
+        weights, master = block.gather(self.layout.parameters), block.gather(self._anchors)
+        kept = master.to(weights.dtype) == weights
+        block.write(torch.where(kept, master, weights), self._anchors)

@@ -16,6 +16,8 @@ class Layout:
         for member in members:
             _check_member(member, chains)
         self.members = members
+        #: The source for ``Block.gather``, or target for ``Block.write``, that is the model itself.
+        self.parameters = {member.parameter: member.parameter for member in members}
         self.chains = chains or 1
         self.blocks = build_blocks(members, chains)
         constants = {p for member in members for p in member.geometry.manifold.parameters()}
@@ -42,6 +44,8 @@ class Layout:
 
     def constraint_errors(self, sources: Mapping[Tensor, Tensor]) -> list[float]:
         """The constraint error of each curved block."""
+        if not self.curved:
+            return []
         return collect(
             self.curved, lambda b: b.geometry.constraint_error(b.gather(sources).to(b.dtype))
         ).tolist()

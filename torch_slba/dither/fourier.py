@@ -4,11 +4,11 @@ import functools
 import math
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torch_slba.arrays import Array
 from torch_slba.dither.stream import Span, draw_signs
+from torch_slba.transfers import on_device
 
 # With more coordinates than this, few runs would last for a whole sweep.
 _LARGEST_SWEPT_SIZE = 2**15
@@ -48,15 +48,15 @@ class FourierDither:
         if not self._swept:
             return self._draw(span, step)
         signs = self._draw(span, step // (self.sweep_length * _SWEEPS_PER_BASIS))
-        column = np.arange(span.offset, span.offset + span.size) // self.modes
-        row = _hartley(column * (step % self.sweep_length), self.sweep_length)
-        return signs * torch.as_tensor(row, dtype=span.dtype, device=span.device)
+        row = _hartley(np.arange(self.sweep_length) * (step % self.sweep_length), self.sweep_length)
+        entries = on_device(row, span.dtype, span.device)[:, None].expand(-1, self.modes).flatten()
+        return signs * entries[span.offset : span.offset + span.size]
 
     def coordinates(self, span: Span, step: int, coefficients: Array) -> Tensor:
         """Combine the modes by ``coefficients`` (..., chains, modes), into (..., chains, size)."""
         first = span.offset % self.modes
         repeats = math.ceil((first + span.size) / self.modes)
-        pattern = torch.as_tensor(coefficients, dtype=span.dtype, device=span.device).tile(repeats)
+        pattern = on_device(coefficients, span.dtype, span.device).tile(repeats)
         return pattern[..., first : first + span.size] * self.amplitudes(span, step)
 
     def _draw(self, span: Span, basis: int) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_slba.arrays import Array
 from torch_slba.dither.stream import Span, draw_normal
+from torch_slba.transfers import on_device
 
 
 class McShanePath:
@@ -54,16 +55,19 @@ class McShaneDither:
 
     def coordinates(self, span: Span, weights: Array) -> Tensor:
         """Mix the four vectors by ``weights`` (chains, 4), into (chains, size)."""
-        mix = torch.as_tensor(weights[:, None], dtype=span.dtype, device=span.device)
-        return torch.bmm(mix, self._vectors(span))[:, 0]
+        mix = on_device(weights[:, None], span.dtype, span.device)
+        if self._kept is not None:
+            if span not in self._kept:
+                self._kept[span] = self._vectors(span)
+            return torch.bmm(mix, self._kept[span])[:, 0]
+        # The same sum, without the memory of the four vectors.
+        first, second = self.increments(span)
+        agree = first * second >= 0
+        first.mul_(torch.where(agree, mix[..., 0], mix[..., 1]))
+        return first.addcmul_(second, torch.where(agree, mix[..., 2], mix[..., 3]))
 
     def _vectors(self, span: Span) -> Tensor:
-        if self._kept is not None and span in self._kept:
-            return self._kept[span]
         first, second = self.increments(span)
         agree = first * second >= 0
         differ = ~agree
-        vectors = torch.stack([first * agree, first * differ, second * agree, second * differ], 1)
-        if self._kept is not None:
-            self._kept[span] = vectors
-        return vectors
+        return torch.stack([first * agree, first * differ, second * agree, second * differ], 1)

@@ -1,5 +1,6 @@
 """A private random stream, addressed by key so that any part of it can be drawn again."""
 
+import functools
 import hashlib
 from dataclasses import dataclass
 
@@ -44,6 +45,10 @@ def draw_signs(span: Span, *key: int | str) -> Tensor:
         generator=generator_for(span, *key),
         device=device,
     )
+    return torch.embedding(_signs_of_octets(span.dtype, device), octets).flatten(1)[:, : span.size]
+
+
+@functools.cache
+def _signs_of_octets(dtype: torch.dtype, device: torch.device) -> Tensor:
     bits = torch.arange(256, device=device)[:, None] >> torch.arange(8, device=device) & 1
-    signs_of_octet = (2 * bits - 1).to(span.dtype)
-    return torch.embedding(signs_of_octet, octets).flatten(1)[:, : span.size]
+    return (2 * bits - 1).to(dtype)

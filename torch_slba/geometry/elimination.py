@@ -4,13 +4,15 @@ import torch
 from torch import Tensor
 
 # Outside these sizes, or with fewer entries in all, the library's solver is as fast on a CPU.
+# On an accelerator the library needs a few kernels, where elimination needs six for each pivot.
 _SIZES = range(8, 33)
 _LEAST_ENTRIES = 2**16
 
 
 def suits_elimination(matrices: Tensor) -> bool:
     return (
-        matrices.shape[-1] in _SIZES
+        matrices.is_cpu
+        and matrices.shape[-1] in _SIZES
         and matrices.numel() >= _LEAST_ENTRIES
         and not matrices.requires_grad
     )

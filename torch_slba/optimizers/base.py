@@ -195,7 +195,7 @@ class LieBracketOptimizer(torch.optim.Optimizer, Generic[RunT]):
             )
 
     def _check_start(self, layout: Layout) -> None:
-        layout.check_on_manifold({member.parameter: member.parameter for member in layout.members})
+        layout.check_on_manifold(layout.parameters)
 
     def _join_ranks(self, device: torch.device) -> Ranks | None:
         """The process group, if any, with the seed and the tensors of rank 0 on every rank."""

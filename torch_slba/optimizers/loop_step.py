@@ -15,6 +15,7 @@ from torch_slba.dither.fourier import FourierDither, fourier_loop
 from torch_slba.dither.stream import draw_normal
 from torch_slba.optimizers.run import Proposal, Run
 from torch_slba.solvers.picard import integrate_loop
+from torch_slba.transfers import on_device
 from torch_slba.tuning import tuner
 from torch_slba.tuning.measurement import Measurement
 from torch_slba.tuning.radius import current_radius
@@ -75,7 +76,7 @@ class LoopStep:
                 deviation = scale * np.sqrt(share * time_step / rule.kappa)
                 noise = draw_normal(block.span, 1, self._run.seed, self._run.steps, "thermal")[0]
                 coordinates = torch.addcmul(
-                    coordinates, noise, noise.new_tensor(deviation[:, None])
+                    coordinates, noise, on_device(deviation[:, None], noise.dtype, noise.device)
                 )
             return self._chart.at(block, coordinates)
 

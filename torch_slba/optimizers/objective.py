@@ -33,7 +33,6 @@ class Objective:
             if decays[block.group]
         }
         self._chart = chart
-        self._parameters = {member.parameter: member.parameter for member in layout.members}
         self._at_centre: Tensor | None = None
 
     def penalty(self) -> list[Tensor]:
@@ -48,7 +47,7 @@ class Objective:
         return [self._at_centre, self._total(self._change_of_squares)]
 
     def _change_of_squares(self, block: Block, centre: Tensor) -> Tensor:
-        points = block.gather(self._parameters)
+        points = block.gather(self._chart.layout.parameters)
         return (points - centre).mul_((points + centre).conj())
 
     def _total(self, squares: Callable[[Block, Tensor], Tensor]) -> Tensor:
