@@ -34,6 +34,14 @@ def test_torchs_orthogonal_parametrization_trains(any_optimizer, shape, options)
     torch.testing.assert_close(torch.linalg.svdvals(layer.weight), torch.ones(3))
 
 
+def test_an_orthogonal_layer_survives_a_step_that_leaves_it_out(make):
+    first, second = (orthogonal(nn.Linear(5, 3)) for _ in range(2))
+    optimizer = make([*first.parameters(), *second.parameters()])
+    optimizer.step(lambda: (first.weight + second.weight).sum())
+    optimizer.step(lambda: first.weight.sum())
+    torch.testing.assert_close(torch.linalg.svdvals(second.weight), torch.ones(3))
+
+
 def moved_rows(recipe, model, table, errors, steps=3):
     before = table.weight.detach().clone()
     optimizer = recipe(model)

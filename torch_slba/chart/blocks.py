@@ -98,7 +98,9 @@ class Block:
         if not any(parameter in masks for parameter in parameters):
             return None
         unset = torch.zeros((), dtype=torch.bool, device=self.span.device)
-        return self.gather({p: masks.get(p, unset).expand(p.shape) for p in parameters})
+        return self.gather(
+            {p: masks.get(p, unset).to(p.device).expand(p.shape) for p in parameters}
+        )
 
     def move(self, centre: Tensor, coordinates: Tensor, held: Tensor | None = None) -> Tensor:
         """The points at ``coordinates`` (..., chains, size) of the chart around ``centre``.

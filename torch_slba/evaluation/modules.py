@@ -40,7 +40,8 @@ def _count_watchers(change: int) -> None:
         if nn.Module.__call__ is not _watched_call and _watchers <= 0:
             _plain_call = nn.Module.__call__
         _watchers += change
-        nn.Module.__call__ = _watched_call if _watchers > 0 else _plain_call
+        call = _watched_call if _watchers > 0 else _plain_call
+        nn.Module.__call__ = call  # type: ignore[method-assign]
 
 
 def _watched_call(module: nn.Module, /, *args: Any, **kwargs: Any) -> Any:

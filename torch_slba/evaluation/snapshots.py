@@ -6,7 +6,7 @@ import random
 from collections import UserDict
 from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 import torch
@@ -139,7 +139,7 @@ def _may_hold_state(module: nn.Module, name: str, buffer: Tensor) -> bool:
     return is_learning or buffer.numel() <= _LARGE_BUFFER
 
 
-def _is_trained(parameter: Tensor | None) -> bool:
+def _is_trained(parameter: Tensor | None) -> TypeGuard[Tensor]:
     return parameter is not None and parameter.requires_grad and _is_writable(parameter)
 
 

@@ -143,8 +143,9 @@ class SLBATrainer(Trainer):
         self, batches: list[dict[str, Any]], num_items: Tensor | int | None
     ) -> tuple[list[float], Tensor | int | None]:
         """The factor of each micro-batch's loss, and the count to pass to `compute_loss`."""
-        if self.loss_is_scaled_for_ga is not None:
-            is_scaled = self.loss_is_scaled_for_ga
+        # Older releases of transformers lack this attribute.
+        if (declared := getattr(self, "loss_is_scaled_for_ga", None)) is not None:
+            is_scaled = declared
         elif type(self).compute_loss is Trainer.compute_loss and self.compute_loss_func is None:
             # Many models accept the count and ignore it. Without it, they all return a mean.
             is_scaled, num_items = False, None

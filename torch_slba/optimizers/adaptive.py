@@ -42,7 +42,8 @@ class AdaptiveSLBA(ChartOptimizer):
         maximize: Climb the loss instead of descending it.
         chains: The number of independent runs along the first axis of every parameter.
         seed: Seeds the private random stream. By default torch's global generator gives one.
-        buffers: Tensors that the closure updates, such as `model.buffers()`, to update once a step.
+        buffers: Tensors that the closure updates, to update once a step. The buffers of the modules
+            that it calls are found without this.
         distributed: With a process group, "data" averages the ranks' losses, "probes" splits the
             probes among ranks that share one batch, and "off" ignores the group.
 

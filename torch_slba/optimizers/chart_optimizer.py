@@ -20,7 +20,7 @@ from torch_slba.evaluation.losses import Closure, finite_chains, refusing_backwa
 from torch_slba.evaluation.ranks import Ranks
 from torch_slba.optimizers import checkpoint, parameters, settings
 from torch_slba.optimizers.base import LieBracketOptimizer
-from torch_slba.optimizers.held import held_entries
+from torch_slba.optimizers.held import Masks, held_entries
 from torch_slba.optimizers.objective import Objective
 from torch_slba.optimizers.run import LastStep, Proposal, Run, summarize
 from torch_slba.report import Report
@@ -134,6 +134,9 @@ class ChartOptimizer(LieBracketOptimizer[Run]):
             for parameter in group["params"]
         }
         held, idle = held_entries(chart.layout.members, evaluator.modules, evaluator.lookups, ranks)
+        # A layer that this step leaves out has the same constant entries as before.
+        self._constant |= held
+        held = dict(self._constant)
         idle = {table: rows for table, rows in idle.items() if table not in restless}
         repeat = None
         unsettled = run.lookup_only is None and np.isfinite(centre).all()
@@ -144,7 +147,7 @@ class ChartOptimizer(LieBracketOptimizer[Run]):
             run = replace(run, lookup_only=np.array_equal(displaced, centre))
             repeat = displaced if run.lookup_only else None
         for table, rows in idle.items() if run.lookup_only else ():
-            held[table] = held[table] | rows if table in held else rows
+            held[table] = held[table].to(rows.device) | rows if table in held else rows
         chart.hold(held)
         return run, repeat
 
@@ -191,7 +194,7 @@ class ChartOptimizer(LieBracketOptimizer[Run]):
         self, record: dict[str, Any], entries: checkpoint.Entries
     ) -> tuple[Run, checkpoint.Entries]:
         tuning = {name: np.array(record["tuning"][name], dtype=float) for name in self._run.tuning}
-        record = {"lookup_only": None} | record
+        record = {"lookup_only": None, **record}
         run = Run(**{field.name: record[field.name] for field in fields(Run)} | {"tuning": tuning})
         return run, parameters.read_masters(entries)
 
@@ -209,3 +212,4 @@ class ChartOptimizer(LieBracketOptimizer[Run]):
     def _forget_caches(self) -> None:
         super()._forget_caches()
         self._layout, self._signature = None, []
+        self._constant: Masks = {}

@@ -43,7 +43,8 @@ class SLBA(ChartOptimizer):
         maximize: Climb the loss instead of descending it.
         chains: The number of independent runs along the first axis of every parameter.
         seed: Seeds the private random stream. By default torch's global generator gives one.
-        buffers: Tensors that the closure updates, such as `model.buffers()`, to update once a step.
+        buffers: Tensors that the closure updates, to update once a step. The buffers of the modules
+            that it calls are found without this.
         distributed: With a process group, "data" averages the ranks' losses and "off" ignores it.
 
     Groups may have their own ``lr``, ``kappa``, ``gain``, ``frame``, ``drift``, ``weight_decay``
