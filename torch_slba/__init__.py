@@ -1,5 +1,6 @@
 """Train geoopt manifold parameters from loss values alone."""
 
+from torch_slba import _import_geoopt  # noqa: F401
 from torch_slba.annealing import GeometricKappa, LogarithmicKappa
 from torch_slba.geometry import Geometry, register_geometry
 from torch_slba.monitor import TensorBoardMonitor

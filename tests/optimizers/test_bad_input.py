@@ -208,6 +208,14 @@ def test_a_closure_that_ignores_the_parameters_gets_one_warning(make):
     assert "inside the closure" in message
 
 
+def test_weights_that_were_replaced_under_the_optimizer_get_one_warning(make):
+    model = Toy()
+    optimizer = make(model.parameters())
+    model.load_state_dict(Toy().state_dict(), assign=True)
+    (message,) = messages_of(optimizer, model)
+    assert "the parameters that the model uses" in message
+
+
 def test_a_closure_that_draws_its_own_batch_gets_one_warning(make):
     model, batches = Toy(), iter(torch.randn(1000))
     (message,) = messages_of(make(model.parameters()), lambda: model() + next(batches))

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from optimizers.toy import Toy, same, sphere_point, train, weights
+from processes import run_python
 from torch import nn
 from torch.optim import lr_scheduler
 
@@ -171,6 +172,19 @@ def test_batched_tall_matrices_stay_orthonormal(make, canonical):
     losses = train(make([point]), lambda: point[:, 2:].square().sum(), 400)
     assert losses[-1] < 0.2 * losses[0]
     assert (point.mT @ point - torch.eye(2)).abs().max() < 1e-6
+
+
+def test_a_count_comes_back_in_a_dtype_that_every_device_has(make):
+    weight = nn.Parameter(torch.ones(3))
+    assert same(make([weight]).step(lambda: (weight > 0).sum()), torch.tensor(3.0))
+
+
+def test_a_program_runs_with_warnings_as_errors():
+    program = (
+        "import torch, torch_slba; weight = torch.nn.Parameter(torch.ones(2)); "
+        "print(torch_slba.AdaptiveSLBA([weight]).step(weight.sum).item())"
+    )
+    assert run_python("-W", "error", "-c", program).strip() == "2.0"
 
 
 def test_the_report_is_readable_before_any_step(make):

@@ -22,7 +22,7 @@ from torch_slba.optimizers import checkpoint, parameters, settings
 from torch_slba.optimizers.base import LieBracketOptimizer
 from torch_slba.optimizers.held import Masks, held_entries
 from torch_slba.optimizers.objective import Objective
-from torch_slba.optimizers.run import LastStep, Proposal, Run, summarize
+from torch_slba.optimizers.run import Counters, LastStep, Proposal, Run, summarize
 from torch_slba.report import Report
 
 
@@ -194,8 +194,8 @@ class ChartOptimizer(LieBracketOptimizer[Run]):
         self, record: dict[str, Any], entries: checkpoint.Entries
     ) -> tuple[Run, checkpoint.Entries]:
         tuning = {name: np.array(record["tuning"][name], dtype=float) for name in self._run.tuning}
-        record = {"lookup_only": None, **record}
-        run = Run(**{field.name: record[field.name] for field in fields(Run)} | {"tuning": tuning})
+        counters = {field.name: record[field.name] for field in fields(Counters)}
+        run = Run(**counters, tuning=tuning, lookup_only=record.get("lookup_only"))
         return run, parameters.read_masters(entries)
 
     def _describe(self, parameter: Tensor) -> None:
