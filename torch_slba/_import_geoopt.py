@@ -1,4 +1,4 @@
-"""Imports geoopt without its dozens of deprecation warnings, which `python -W error` would raise."""
+"""Imports geoopt without its deprecation warnings, which `python -W error` would raise."""
 
 import warnings
 
