@@ -7,7 +7,7 @@ from torch_slba.monitor import TensorBoardMonitor
 from torch_slba.optimizers.adaptive import AdaptiveSLBA
 from torch_slba.optimizers.slba import SLBA
 from torch_slba.rotations import add_rotations, load_rotations, merge_rotations, save_rotations
-from torch_slba.search import minimize
+from torch_slba.search import Search, minimize
 
 __all__ = [
     "SLBA",
@@ -15,6 +15,7 @@ __all__ = [
     "GeometricKappa",
     "Geometry",
     "LogarithmicKappa",
+    "Search",
     "TensorBoardMonitor",
     "add_rotations",
     "load_rotations",

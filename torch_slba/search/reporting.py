@@ -1,11 +1,12 @@
 """Showing a search as it runs: a progress bar, and TensorBoard."""
 
 import math
-import os
 from typing import Any
 
 from tqdm import tqdm
 
+from torch_slba.monitor import open_writer
+from torch_slba.search.constants import DECADE
 from torch_slba.search.objective import Objective
 
 # TensorBoard keeps about this many points of a curve.
@@ -17,16 +18,9 @@ class Reporter:
 
     def __init__(self, objective: Objective, progress: bool | None, tensorboard: Any) -> None:
         self._objective = objective
-        self._owns_writer = isinstance(tensorboard, str | os.PathLike)
-        if self._owns_writer:
-            from torch.utils.tensorboard import SummaryWriter  # Slow to import.
-
-            tensorboard = SummaryWriter(os.fspath(tensorboard))
-        elif tensorboard is not None and not hasattr(tensorboard, "add_scalar"):
-            raise TypeError(
-                f"tensorboard must be a folder or a SummaryWriter, not {tensorboard!r}."
-            )
-        self._writer = tensorboard
+        self._writer, self._release = None, lambda: None
+        if tensorboard is not None:
+            self._writer, self._release = open_writer(tensorboard, "tensorboard")
         self._logged = 0
         self._bar = tqdm(
             total=objective.budget,
@@ -45,17 +39,16 @@ class Reporter:
         if not self._bar.disable:
             self._bar.set_postfix_str(f"best={best:.8g}", refresh=False)
             self._bar.update(count - self._bar.n)
-        if count - self._logged >= min(self._objective.budget / _LOGGED_POINTS, self._logged / 10):
+        if count - self._logged >= min(
+            self._objective.budget / _LOGGED_POINTS, self._logged / DECADE
+        ):
             self._log()
 
     def close(self) -> None:
         self.update()
         self._log()
         self._bar.close()
-        if self._owns_writer:
-            self._writer.close()
-        elif self._writer is not None:
-            self._writer.flush()
+        self._release()
 
     def _log(self) -> None:
         objective = self._objective

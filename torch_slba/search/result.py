@@ -1,4 +1,4 @@
-"""What ``minimize`` returns, and shows to its callback."""
+"""What a search returns, and shows to its callback."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,8 +17,8 @@ class MinimizeResult:
         fun: The loss at ``x``, a mean of repeats if ``fn`` is random. Infinite if no finite loss
             was seen.
         nfev: The number of points evaluated.
-        success: Whether the target was reached or, without a target, the budget was spent on a
-            loss that was finite somewhere and not constant. It does not certify a global minimum.
+        success: Whether the target was reached or, without a target, the descent to ``x``
+            converged. It does not certify a global minimum.
         message: Why the search ended.
         history: ``history[i]`` is the lowest loss among the first ``i + 1`` evaluations.
     """

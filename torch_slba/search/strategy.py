@@ -5,83 +5,117 @@ import math
 
 import numpy as np
 
-from torch_slba.search.chains import ColdDescent
-from torch_slba.search.descent import Descent
-from torch_slba.search.exploration import Explorer
-from torch_slba.search.objective import Objective
-from torch_slba.search.polish import Polish
-from torch_slba.search.space import Point
+from torch_slba.search.constants import (
+    CLEAR,
+    DECADE,
+    LARGEST_DENSE,
+    NEGLIGIBLE,
+    PATIENCE,
+    SIGNIFICANT,
+)
+from torch_slba.search.descent.descent import Descent
+from torch_slba.search.objective import EPSILON, Asking, Objective, loss_at, repeat
+from torch_slba.search.space import LARGEST_MAGNITUDE, Point
+from torch_slba.search.starts import Starts
+from torch_slba.search.units import choose_units
 
-# The polish keeps dense matrices of this order.
-_LARGEST_DENSE = 1500
-# The most values of a random loss that are averaged at one point.
+# The most values of a random loss that are averaged at one point: the error is then a sixth.
 _MOST_REPEATS = 32
+# The share of the budget that is kept to finish the leader. A random loss gains from every
+# evaluation, and an exact one needs only its last digits.
+_RESERVE_IF_RANDOM, _RESERVE_IF_EXACT = 0.6, 0.08
+# The share of the budget in which a leader is not paused: digits are cheap early in a long search.
+_UNHURRIED = 0.2
+# A challenger that is still behind is dropped once its gains are down to the fifth digit.
+_ROUGHLY = 1e-5
 
 
-class Search:
-    """The best descent so far leads, and descents from the explorer's starts challenge it."""
+class Strategy:
+    """The best descent so far leads, and descents from other starts challenge it."""
 
     def __init__(self, objective: Objective, rng: np.random.Generator) -> None:
         self._objective = objective
         self._space = objective.space
         self._rng = rng
-        self._leader: Descent | None = None
+        self._starts = Starts(objective, rng)
         self._confirmed: tuple[float, Point] | None = None
-        self._explorer = Explorer(objective, rng)
+        self.leader: Descent | None = None
 
     @property
     def answer(self) -> tuple[float, Point]:
-        """The loss, in the user's units, and the point to report now."""
+        """The loss and the point to report now."""
         objective = self._objective
-        if not objective.random or objective.reached_target or self._leader is None:
+        if not objective.random or objective.reached_target or self.leader is None:
             return objective.best
-        value, point = self._confirmed or self._leader.best
-        return value * objective.unit, point
+        return self._confirmed or (self.leader.value, self.leader.point)
 
-    def run(self) -> None:
-        """Search until the objective raises ``SearchEnded``."""
+    def verdict(self) -> tuple[bool, str]:
+        """Whether a search that has ended was a success, and why it ended."""
+        objective, leader = self._objective, self.leader
+        lowest, point = objective.best
+        if objective.reached_target:
+            return True, "Reached the target."
+        if math.isinf(lowest):
+            return False, "fn was NaN or infinite at every point tried. Start where it is finite."
+        if objective.count > DECADE * PATIENCE and objective.highest == lowest:
+            return False, "fn gave one value at every point tried. It must depend on its argument."
+        missed = objective.target > -math.inf
+        spent = "Spent the budget of evaluations" + " without reaching the target" * missed
+        if self._space.magnitude(point) >= LARGEST_MAGNITUDE:
+            return False, f"{spent}. The point diverged: the loss seems to have no minimum."
+        overtaken = leader is None or (
+            not objective.random
+            and leader.value - lowest
+            > CLEAR * leader.noise
+            + math.sqrt(NEGLIGIBLE) * min(abs(lowest), leader.drop)
+            + EPSILON * leader.drop
+        )
+        if leader is None or overtaken or not (leader.finished or leader.converged):
+            return False, f"{spent}, with the loss still falling. Raise max_evaluations."
+        if not leader.converged:
+            return False, f"{spent}. The descent stalled at a point that may not be a minimum."
+        return not missed, f"{spent}. The descent converged, and no other found a lower minimum."
+
+    def run(self) -> Asking[None]:
+        """Ask for losses without end."""
         objective = self._objective
-        leader = self._descend(*self._first_point(), rival=None)
+        point, value = yield from self._first_point()
+        yield from choose_units(objective, point, value, self._rng)
+        self.leader = leader = Descent(objective, point, value, self._rng)
+        yield from self._pursue(leader, rival=None)
         while True:
-            if not leader.finished and objective.remaining <= self._reserve(leader):
-                self._finish(leader)
-            self._leader = leader = self._challenge(leader)
+            if objective.remaining <= self._reserve(leader):
+                yield from self._finish(leader)
+            self.leader = leader = yield from self._challenge(leader)
 
-    def _first_point(self) -> tuple[float, Point]:
+    def _first_point(self) -> Asking[tuple[Point, float]]:
         """The start, or failing that the first point with a finite loss on a widening search."""
-        point = self._space.start
+        space, rng = self._space, self._rng
+        point = self._objective.best[1]
         for attempt in itertools.count():
-            if math.isfinite(value := float(self._objective.at(point)[0])):
+            if math.isfinite(value := (yield from loss_at(point))):
                 break
-            if attempt < 6:
-                size = 10.0 ** (attempt // 2 - 3)
-                point = [f.shake(f.start, size, self._rng) for f in self._space.factors]
+            if attempt < PATIENCE:  # The start may be a lone singular point.
+                point = space.kick(space.start, DECADE**attempt / CLEAR, rng)
             else:
-                reach = math.exp(self._rng.uniform(-2, min(attempt / 10, 14)))
-                point = self._space.random(self._space.start, reach, self._rng)
-        return value, point
+                farthest = min(attempt / DECADE, 2 * math.log(CLEAR))
+                point = space.random(space.start, math.exp(rng.uniform(-2, farthest)), rng)
+        return point, value
 
-    def _descend(self, value: float, point: Point, rival: Descent | None) -> Descent:
-        objective, size = self._objective, self._space.size
-        if size > _LARGEST_DENSE or objective.budget < 3 * (size + 2):
-            descent: Descent = ColdDescent(objective, point, value, self._rng)
-        else:
-            descent = Polish(objective, point, value, self._rng, rival is not None and rival.sparse)
-        if rival is None:
-            self._leader = descent
-        if math.isfinite(value):
-            self._pursue(descent, rival)
-        return descent
-
-    def _challenge(self, leader: Descent) -> Descent:
+    def _challenge(self, leader: Descent) -> Asking[Descent]:
         """Descend from another start, and return the better of the two."""
-        challenger = self._descend(*self._explorer.propose(leader), leader)
-        self._explorer.review(challenger.best[0], leader)
-        return challenger if self._beats(challenger, leader) else leader
+        point, value, growth = yield from self._starts.propose(leader)
+        if math.isinf(value):
+            self._starts.review(value, leader)
+            return leader
+        challenger = Descent(self._objective, point, value, self._rng, leader, growth)
+        yield from self._pursue(challenger, leader)
+        self._starts.review(challenger.value, leader)
+        return challenger if (yield from self._beats(challenger, leader)) else leader
 
-    def _pursue(self, descent: Descent, rival: Descent | None) -> None:
-        while not (descent.finished or descent.settled):
-            descent.advance()
+    def _pursue(self, descent: Descent, rival: Descent | None) -> Asking[None]:
+        while not descent.finished:
+            yield from descent.advance()
             if self._should_pause(descent, rival):
                 break
 
@@ -90,47 +124,52 @@ class Search:
         objective = self._objective
         if objective.random and objective.remaining <= self._closing_cost():
             return True
-        value, recent = descent.best[0], descent.recent_drop
-        # Each further digit costs far more on a kinked loss.
-        scale = min(abs(value), descent.drop) * (1e3 if descent.kinked else 1)
-        if rival is None or value < rival.best[0]:
-            return recent < 1e-8 * scale and objective.count > objective.budget / 5
-        out_of_reach = value - rival.best[0] > 10 * abs(recent) + 3 * descent.noise
+        if descent.is_settled(1 / CLEAR) and descent.far_out:
+            return True
+        if rival is None or descent.value < rival.value:
+            hurried = objective.random or objective.count > _UNHURRIED * objective.budget
+            return descent.is_settled() and (hurried or descent.stalled)
+        hope = DECADE * abs(descent.prospect) + 2 * descent.noise
         out_of_time = not rival.finished and objective.remaining <= self._reserve(rival)
-        return out_of_reach or out_of_time or recent < 1e-6 * scale
+        return descent.value - rival.value > hope or out_of_time or descent.is_settled(_ROUGHLY)
 
-    def _beats(self, challenger: Descent, leader: Descent) -> bool:
+    def _beats(self, challenger: Descent, leader: Descent) -> Asking[bool]:
         """A close contest on a random loss is decided by fresh values."""
-        gap = challenger.best[0] - leader.best[0]
-        if not self._objective.random or abs(gap) > 6 * max(challenger.noise, leader.noise):
+        gap = challenger.value - leader.value
+        if not self._objective.random or abs(gap) > SIGNIFICANT * max(
+            challenger.noise, leader.noise
+        ):
             return gap < 0
-        repeats = min(_MOST_REPEATS, self._objective.remaining // 20)
+        repeats = min(_MOST_REPEATS, self._objective.remaining // (2 * DECADE))
         if repeats < 2:
             return False
-        new, old = (self._objective.at(d.best[1], repeats) for d in (challenger, leader))
-        with np.errstate(invalid="ignore"):
-            return bool(new.mean() + (new - old).std() / math.sqrt(repeats) < old.mean())
+        new = yield from repeat(challenger.point, repeats)
+        gaps = (new - (yield from repeat(leader.point, repeats))) / leader.noise
+        gaps = gaps[np.isfinite(gaps)]
+        return len(gaps) > 1 and bool(gaps.mean() + gaps.std() / math.sqrt(len(gaps)) < 0)
 
     def _reserve(self, leader: Descent) -> float:
-        """The evaluations kept for the leader's last polish. Averaging out noise takes many."""
-        noisy = leader.noise > 1e-4 * max(leader.drop, self._explorer.spread(leader))
-        return max((0.6 if noisy else 0.08) * self._objective.budget, self._closing_cost())
+        """The evaluations that are kept for the leader."""
+        objective = self._objective
+        if not objective.random:
+            return _RESERVE_IF_EXACT * objective.budget
+        noisy = CLEAR**2 * leader.noise > max(leader.drop, self._starts.spread(leader))
+        share = _RESERVE_IF_RANDOM if noisy else _RESERVE_IF_EXACT
+        return max(share * objective.budget, self._closing_cost())
 
     def _closing_cost(self) -> int:
         """Room for one more iteration, and then for measuring a random loss at the answer."""
-        sweep = 2 * self._space.size + 20 if isinstance(self._leader, Polish) else 40
-        return sweep + min(_MOST_REPEATS, self._objective.budget // 50 + 1)
+        size, budget = self._space.size, self._objective.budget
+        sweep = 2 * (size if size <= min(LARGEST_DENSE, budget // PATIENCE) else 0) + DECADE
+        return sweep + min(_MOST_REPEATS, budget // _MOST_REPEATS + 1)
 
-    def _finish(self, leader: Descent) -> None:
+    def _finish(self, leader: Descent) -> Asking[None]:
         objective = self._objective
-        while not leader.finished:
-            if objective.random and objective.remaining <= self._closing_cost():
-                self._confirm(leader.best[1])
-            leader.advance()
-
-    def _confirm(self, point: Point) -> None:
-        """Spend what is left on an unbiased mean of the loss at the answer."""
-        losses = self._objective.at(point, max(1, self._objective.remaining - 1))
+        while not (objective.random and objective.remaining <= self._closing_cost()):
+            if leader.finished:
+                return
+            yield from leader.advance()
+        # The lowest value seen is mostly luck, so what is left goes to an unbiased mean.
+        losses = yield from repeat(leader.point, objective.remaining)
         if np.isfinite(losses).any():
-            self._confirmed = (float(losses[np.isfinite(losses)].mean()), point)
-        self._objective.at(point)
+            self._confirmed = (float(losses[np.isfinite(losses)].mean()), leader.point)

@@ -1,6 +1,7 @@
 """The lowest point of a ray, from values alone.
 
 A gradient costs as many evaluations as there are dimensions, so a nearly exact search is cheap.
+SciPy's searches call the function themselves, and so cannot serve ask and tell.
 """
 
 import math
@@ -8,10 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_slba.search.polish.walker import Walker
+from torch_slba.search.constants import DECADE, LONGEST_STEP, PATIENCE
+from torch_slba.search.descent.state import State
+from torch_slba.search.objective import EPSILON, Asking
 
+# On a parabola, a length that is off by this share misses 0.25% of the gain. In few dimensions
+# another gradient is cheaper than such care.
 _TOLERANCE = 0.05
-_REFINEMENTS = 3
 
 Sample = tuple[float, float]
 
@@ -24,36 +28,36 @@ class LineMinimum(NamedTuple):
     blocked: bool
 
 
-def line_search(walker: Walker, direction: np.ndarray, slope: float) -> LineMinimum:
+def line_search(
+    state: State, direction: np.ndarray, slope: float, longest: float = math.inf
+) -> Asking[LineMinimum]:
     """Minimise along ``direction``, whose ``slope`` is negative, by fitting parabolas."""
-    samples: list[Sample] = [(0.0, walker.value)]
-    # Beyond a few magnitudes a curved chart folds over, and flat space gets there by expanding.
-    longest = 3 * walker.magnitude / float(np.abs(direction).max())
-    length = min(1.0, longest / 3)
-    refinements = 0
-    for _ in range(40):
-        samples = sorted([*samples, (length, walker.loss(length * direction))])
+    samples: list[Sample] = [(0.0, state.value)]
+    one_magnitude = state.magnitude / float(np.abs(direction).max())
+    longest = min(longest, LONGEST_STEP * one_magnitude)
+    length = min(1.0, one_magnitude, longest)
+    refinements, tolerance = 0, max(_TOLERANCE, 1 / (state.dimension + 2))
+    while refinements < PATIENCE:
+        samples = sorted([*samples, (length, (yield from state.loss(length * direction)))])
         lowest = min(range(len(samples)), key=lambda i: samples[i][1])
         here = samples[lowest][0]
         if lowest == 0:
-            nearest = samples[1][0]
             vertex = _vertex_from_slope(samples[0], slope, samples[1])
-            length = min(max(vertex, 0.1 * nearest), 0.5 * nearest)
-            if -slope * length < walker.noise:
+            length = max(vertex, length / DECADE) if len(samples) <= PATIENCE else length / DECADE
+            if -slope * length < state.noise or length < EPSILON * one_magnitude:
                 break
             continue
         if len(samples) == 2:
-            length = min(_vertex_from_slope(samples[0], slope, samples[1]), 10 * here)
+            length = _vertex_from_slope(samples[0], slope, samples[1])
         elif lowest == len(samples) - 1:
-            length = min(_vertex(*samples[-3:]), 10 * here)
+            length = _vertex(*samples[lowest - 2 :])
         else:
             length = _vertex(*samples[lowest - 1 : lowest + 2])
             if not math.isfinite(length):
                 length = (here + samples[lowest + 1][0]) / 2
-        length = min(length, longest)
-        refinements += length < 1.5 * here or lowest < len(samples) - 1
-        known = any(abs(length - other) <= _TOLERANCE * here for other, _ in samples)
-        if known or refinements > _REFINEMENTS:
+        length = min(length, DECADE * here, longest)
+        refinements += length < 2 * here or lowest < len(samples) - 1
+        if length <= 0 or any(abs(length - other) <= tolerance * here for other, _ in samples):
             break
     blocked = lowest + 1 < len(samples) and math.isinf(samples[lowest + 1][1])
     return LineMinimum(*samples[lowest], blocked)
@@ -61,7 +65,7 @@ def line_search(walker: Walker, direction: np.ndarray, slope: float) -> LineMini
 
 def _vertex_from_slope(origin: Sample, slope: float, other: Sample) -> float:
     rise = other[1] - origin[1] - slope * other[0]
-    return -slope * other[0] ** 2 / (2 * rise) if rise > 0 else math.inf
+    return -slope * other[0] * other[0] / (2 * rise) if rise > 0 else math.inf
 
 
 def _vertex(left: Sample, middle: Sample, right: Sample) -> float:

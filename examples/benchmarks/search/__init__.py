@@ -1,0 +1,1 @@
+"""minimize on functions of many kinds: beside its peers, and with each part switched off."""

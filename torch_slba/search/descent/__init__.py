@@ -1,0 +1,1 @@
+"""Descent to the nearest minimum, by the method that suits the loss."""

@@ -1,0 +1,122 @@
+"""Where to descend from next."""
+
+import math
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_slba.search.constants import (
+    CLEAR,
+    LONG_STEP,
+    LONGEST_STEP,
+    PATIENCE,
+    SIGNIFICANT,
+)
+from torch_slba.search.descent.descent import Descent
+from torch_slba.search.objective import Asking, Objective, loss_at
+from torch_slba.search.space import Point, stack
+
+# Minima that differ by less than this share of the spread look alike to a wide population.
+_VISIBLE = 0.01
+# Descents that end within this share of the spread have found the same minimum.
+_SAME = 1e-5
+# The factor by which a kick grows or shrinks after one try.
+_ADAPTATION = 1.5
+
+
+class Kind(Enum):
+    #: The leader's point, with matrices sent to the other component of O(n).
+    MIRROR = auto()
+    #: A normal step from the leader's point, as in basin hopping.
+    KICK = auto()
+    #: The best of some random points around the start.
+    RESTART = auto()
+    #: A wide CMA-ES, whose population doubles each time (Auger and Hansen's IPOP).
+    POPULATION = auto()
+
+
+class Start(NamedTuple):
+    point: Point
+    value: float
+    #: The multiple of CMA-ES's usual population; 0 for a local descent.
+    growth: int = 0
+
+
+class Starts:
+    """Proposes starts, and learns from what the descents make of them."""
+
+    def __init__(self, objective: Objective, rng: np.random.Generator) -> None:
+        self._objective = objective
+        self._space = objective.space
+        self._rng = rng
+        #: The loss of a fairly good random point.
+        self._typical = math.inf
+        self._kick = LONG_STEP
+        self._growth = 1
+        self._spent = dict.fromkeys(Kind, 0.0)
+        self._kind, self._started = Kind.RESTART, 0
+        self._rugged = False
+        self._untried_mirrors = self._list_mirrors()
+
+    def spread(self, leader: Descent) -> float:
+        """How far the leader is below a typical point; 0 until that is known."""
+        return abs(self._typical - leader.value) if math.isfinite(self._typical) else 0.0
+
+    def propose(self, leader: Descent) -> Asking[Start]:
+        space, rng = self._space, self._rng
+        self._started = self._objective.count
+        useful = {Kind.MIRROR: bool(self._untried_mirrors), Kind.POPULATION: self._rugged}
+        useful[Kind.KICK] = not leader.stepped
+        self._kind = min((k for k in Kind if useful.get(k, True)), key=self._spent.__getitem__)
+        if self._kind is Kind.RESTART or self.spread(leader) == 0:
+            self._kind = Kind.RESTART
+            return (yield from self._best_of_sample(leader))
+        if self._kind is Kind.MIRROR:
+            chosen = np.zeros(space.mirror_count, dtype=bool)
+            chosen[self._untried_mirrors.pop()] = True
+            point = space.reflect(leader.point, chosen)
+        elif self._kind is Kind.KICK:
+            point = space.kick(leader.point, self._kick * math.exp(rng.normal() / 2), rng)
+        else:
+            self._growth *= 2
+            point = space.kick(leader.point, LONG_STEP, rng)
+            return Start(point, (yield from loss_at(point)), self._growth)
+        return Start(point, (yield from loss_at(point)))
+
+    def review(self, value: float, leader: Descent) -> None:
+        """Take note that the last proposal led down to ``value``."""
+        gap, spread = value - leader.value, self.spread(leader)
+        same = abs(gap) <= _SAME * spread + SIGNIFICANT * leader.noise
+        if self._kind is Kind.KICK and (same or gap > 0):
+            # Too short a kick falls back home, and too long a one forgets it.
+            self._kick *= _ADAPTATION if same else 1 / _ADAPTATION
+            self._kick = min(max(self._kick, 1 / CLEAR), LONGEST_STEP)
+        self._rugged |= abs(gap) > _VISIBLE * spread and not same and not leader.sparse
+        if gap < 0 and not same and self._kind is not Kind.MIRROR:
+            self._untried_mirrors = self._list_mirrors()
+        # The kinds share the budget equally, but a win costs half and a far miss double.
+        price = 1 if same else 1 / 2 if gap < 0 else 2 if gap > spread / 2 else 1
+        if self._kind is not Kind.RESTART and leader.far_out:
+            price *= PATIENCE
+        self._spent[self._kind] += price * (self._objective.count - self._started)
+
+    def _best_of_sample(self, leader: Descent) -> Asking[Start]:
+        """Sampling finds narrow wells in few dimensions, and nothing in many."""
+        objective, rng = self._objective, self._rng
+        count = PATIENCE + int(math.sqrt(objective.budget) / self._space.size)
+        if leader.stepped:
+            count += objective.budget // 30
+        # On a plateau, nothing says how far away the slopes are.
+        lost = math.isfinite(self._typical) and self.spread(leader) == 0
+        distance = math.exp(rng.uniform(-1, math.log(CLEAR if lost else SIGNIFICANT)))
+        points = [self._space.random(self._space.start, distance, rng) for _ in range(count)]
+        losses = yield stack(points)
+        if self.spread(leader) == 0 and (finite := np.sort(losses[np.isfinite(losses)])).size:
+            self._typical = float(finite[(len(finite) - 1) // 2])
+        return Start(points[int(losses.argmin())], float(losses.min()))
+
+    def _list_mirrors(self) -> list[slice]:
+        """Which matrices to reflect, from the end of the list: all at once, then one by one."""
+        count = self._space.mirror_count
+        return [slice(i, i + 1) for i in range(count)] + ([slice(count)] if count > 1 else [])

@@ -1,0 +1,65 @@
+"""Each variable's unit of length, from the start and the bounds.
+
+An entry far below the others may be in other units, like farads beside ohms, or small by chance.
+The loss tells which: it bends over the entry's own size only in the first case.
+"""
+
+import numpy as np
+import torch
+
+from torch_slba.search.constants import DECADE, LONG_STEP, PATIENCE, SIGNIFICANT
+from torch_slba.search.objective import Asking, Objective
+from torch_slba.search.space import FlatFactor, Point
+
+# Units that are off by less than this factor cost BFGS fewer evaluations than measuring them.
+_TOLERATED = 30
+
+
+def choose_units(
+    objective: Objective, point: Point, value: float, rng: np.random.Generator
+) -> Asking[None]:
+    """Shorten the units of flat entries that are small, and in which the loss varies that fast."""
+    allowance = objective.count + objective.budget // DECADE
+    for place, factor in enumerate(objective.space.factors):
+        if not isinstance(factor, FlatFactor):
+            continue
+        entries = point[place].abs()
+        # Zero says nothing of the units, so the usual ones are tried first.
+        sizes, units = torch.where(entries == 0, 1, entries).flatten(), factor.units.view(-1)
+        doubtful = (_TOLERATED * sizes < units).nonzero().flatten()
+        if objective.count + 2 * len(doubtful) >= allowance:
+            # Too many to measure: trust the start only where chance cannot explain it.
+            tiny = _TOLERATED**2 * sizes < sizes.median() if factor.size > allowance else doubtful
+            units[tiny] = sizes[tiny]
+            continue
+        if not len(doubtful):
+            continue
+        # A bend must stand out from the noise, and matter beside the other entries' effect.
+        noise = yield from objective.check_random(point, value, PATIENCE)
+        shares = (
+            (sizes / units).clamp(max=1).repeat_interleave(factor.coordinates).numpy(force=True)
+        )
+        steps = LONG_STEP * shares * rng.normal(size=(2, factor.size))
+        effect = np.abs((yield _moved(factor, point, place, steps)) - value).min()
+        least = SIGNIFICANT * (noise + objective.space.rounding * abs(value))
+        least += min(effect, abs(value)) / DECADE**2
+        for index in doubtful.tolist():
+            # Away from zero, where a physical model tends to fail.
+            steps = np.zeros((2, factor.size))
+            steps[:, index * factor.coordinates] = np.array([1, 2]) * (
+                1 if point[place].real.flatten()[index] >= 0 else -1
+            )
+            length, unit = float(sizes[index]), float(units[index])
+            while _TOLERATED * length < unit and objective.count < allowance:
+                middle, end = yield _moved(factor, point, place, length / unit * steps)
+                if not abs(end - 2 * middle + value) <= abs(middle - value) / DECADE + least:
+                    units[index] = length
+                    break
+                length *= DECADE
+
+
+def _moved(factor: FlatFactor, point: Point, place: int, steps: np.ndarray) -> Point:
+    """A batch in which one factor takes the steps."""
+    batch = [tensor.expand(len(steps), *tensor.shape) for tensor in point]
+    batch[place] = factor.move(point[place], steps)
+    return batch
