@@ -1,5 +1,6 @@
 """What AdaptiveSLBA's tuning must do with nothing but its defaults."""
 
+import itertools
 import math
 
 import geoopt
@@ -121,6 +122,20 @@ def test_probes_widen_until_they_see_past_measurement_noise():
     assert model() < 0.03
 
 
+def test_rounding_inside_the_loss_does_not_stop_it():
+    """The outputs are rounded to bfloat16, as under autocast. Each chain is another seed."""
+    weights = nn.Parameter(torch.zeros(8, 300))
+    inputs = torch.randn(300, 20) / 17
+    offsets = 4 + torch.rand(20)
+    targets = offsets + torch.randn(20)
+
+    def loss():
+        return ((weights @ inputs + offsets).bfloat16().float() - targets).square().mean(1)
+
+    losses = train(AdaptiveSLBA([weights], chains=8, seed=0), loss, 300)
+    assert (losses[-1] < 0.1 * losses[0]).all()
+
+
 def test_small_plain_weights_train_beside_a_rotation():
     rotation = geoopt.ManifoldParameter(torch.eye(8), manifold=geoopt.Stiefel())
     weight = nn.Parameter(0.02 * torch.randn(8, 3))
@@ -136,20 +151,75 @@ def test_small_plain_weights_train_beside_a_rotation():
     assert loss(slice(None)) < 0.2
 
 
-def test_noisy_batches_do_not_heat_a_large_model_that_has_nothing_to_gain():
+def test_noisy_batches_do_not_harm_a_large_model_that_has_nothing_to_gain():
     """Each batch pulls towards its own target, and the start is their mean: the optimum."""
     point = nn.Parameter(torch.zeros(20_000))
     optimizer = AdaptiveSLBA([point], seed=0)
-    swing = 0.1
+    fluctuation = 0.1
     for _ in range(400):
-        tilt, offset = torch.randn(20_000) / 4, swing * torch.randn(())
+        tilt, offset = torch.randn(20_000) / 4, fluctuation * torch.randn(())
         optimizer.step(lambda t=tilt, o=offset: point @ (point / 2 - t) + o)
-    assert point @ point / 2 < 5 * swing
+    assert point @ point / 2 < 5 * fluctuation
 
 
-def test_a_finite_kappa_comes_near_the_gibbs_law():
-    """The tuning is outside the paper's guarantee, and its bias is about 15% here."""
+def test_a_finite_kappa_comes_near_the_gibbs_law_and_warns_that_it_is_not_it():
     points = sphere_point(*torch.randn(256, 3).tolist())
     optimizer = AdaptiveSLBA([points], kappa=25.0, chains=256, seed=0)
-    losses = torch.stack(train(optimizer, lambda: 1 - points[:, 0], 500))
+    with pytest.warns(RuntimeWarning, match="does not sample the Gibbs law.*use SLBA") as caught:
+        losses = torch.stack(train(optimizer, lambda: 1 - points[:, 0], 500))
+    assert len(caught) == 1
     assert losses[300:].mean().item() == pytest.approx(1 / 50, rel=0.2)
+
+
+def time_steps(built_at, prepare):
+    point, loss = rayleigh()
+    optimizer = AdaptiveSLBA([point], lr=built_at, seed=0)
+    prepare(optimizer)
+    return [(optimizer.step(loss), optimizer.report().time_step)[1] for _ in range(5)]
+
+
+@pytest.mark.parametrize("built_at", [0.0, 1e-3, 30.0])
+def test_a_rate_set_before_the_first_step_is_as_if_it_were_built_so(built_at):
+    def set_rate(optimizer):
+        optimizer.param_groups[0]["lr"] = 0.3
+
+    assert time_steps(built_at, set_rate) == time_steps(0.3, set_rate)
+
+
+def test_a_scheduler_s_warm_up_shortens_the_first_step():
+    warmed = time_steps(0.3, lambda o: torch.optim.lr_scheduler.ConstantLR(o, factor=0.1))
+    assert warmed[0] == pytest.approx(0.1 * time_steps(0.3, lambda _: None)[0])
+
+
+def test_the_precision_of_the_losses_is_that_of_their_dtype():
+    """An average over ranks has more digits than its terms, so the values cannot tell."""
+
+    def radius(dtype):
+        point = nn.Parameter(torch.zeros(7, dtype=torch.float64))
+        optimizer = AdaptiveSLBA([point], seed=0)
+        # The curvature asks for a smaller radius, and the probes differ by one float32 spacing.
+        values = itertools.cycle([0, 0, 1, 3, 1, 3, 1, 3, 1, 3])
+        train(optimizer, lambda: torch.tensor(1 + next(values) * 2.0**-23, dtype=dtype), 2)
+        return optimizer.report().radius
+
+    assert radius(torch.float64) < 0.03 / 100 < radius(torch.float32)
+
+
+def test_it_learns_on_after_the_data_change():
+    weights = nn.Parameter(torch.zeros(40))
+    optimizer = AdaptiveSLBA([weights], seed=0)
+    for truth in (torch.zeros(40), torch.randn(40)):
+        for inputs in torch.randn(200, 16, 40):
+            targets = inputs @ truth + 0.3 * torch.randn(16)
+            optimizer.step(lambda x=inputs, y=targets: (x @ weights - y).square().mean())
+    assert (weights - truth).square().sum() < 0.1 * truth.square().sum()
+
+
+@pytest.mark.filterwarnings("error")
+def test_annealing_gets_no_warning_about_the_gibbs_law():
+    point, loss = rayleigh()
+    optimizer = AdaptiveSLBA([point], kappa=10.0, seed=0)
+    for _ in range(120):
+        optimizer.step(loss)
+        optimizer.param_groups[0]["kappa"] *= 1.1
+    assert loss() < 0.01

@@ -157,6 +157,9 @@ def test_a_state_saved_in_format_1_loads_whole(make):
     state, old = optimizer.state_dict(), saved["optimizer"]
     for index, entry in old["state"].items():
         assert same(state["state"][index]["master"], entry["master"])
+    if make.func is AdaptiveSLBA:
+        # Its tuning is migrated, which tests/tuning checks field by field.
+        del old["param_groups"][0]["run"]["tuning"], old["param_groups"][0]["run"]["format_version"]
     assert holds(state["param_groups"][0], old["param_groups"][0])
     assert optimizer.steps == 7
     losses = train(optimizer, model, 200)

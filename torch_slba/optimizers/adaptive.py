@@ -20,22 +20,26 @@ from torch_slba.optimizers import settings
 from torch_slba.optimizers.chart_optimizer import ChartOptimizer
 from torch_slba.optimizers.loop_step import GroupRule, LoopStep
 from torch_slba.optimizers.run import Proposal, Run
-from torch_slba.tuning import tuner
+from torch_slba.tuning.state import TunerState
 
-# A closure known to be noisy has its centre measured twice in one step out of this many.
+# A noisy closure's centre is measured twice in one step out of this many: 3% more evaluations.
 _NOISE_PERIOD = 4
+# Near the Gibbs law a step covers a tenth of the way, so no shorter run has many samples.
+_BURN_IN = 100
 
 
 class AdaptiveSLBA(ChartOptimizer):
     """The SLBA equation with a dither of many modes, and its step sizes set by what it measures.
 
-    Scaling or shifting the loss changes nothing. The tuning is outside the paper's guarantee.
+    Shifting the loss changes nothing, and nor does scaling it while ``kappa`` is infinite. The
+    tuning is outside the paper's guarantee.
 
     Args:
         params: Plain or geoopt manifold parameters, named parameters, or groups of them.
         lr: The most that descent moves a coordinate in one step, as an RMS. A scheduler that
             lowers it shortens every step in proportion.
-        kappa: The paper's κ. At infinity there is no thermal noise.
+        kappa: The paper's κ. At infinity there is no thermal noise. A finite one explores, but
+            only `SLBA` samples the Gibbs law.
         probes: Evaluations around the centre in one step; they measure ``probes - 1`` directions.
             A problem with fewer coordinates than that uses fewer.
         weight_decay: Adds ``weight_decay / 2 · ‖p‖²`` to what is descended, as in Adam and SGD.
@@ -51,6 +55,7 @@ class AdaptiveSLBA(ChartOptimizer):
     """
 
     _SAVED_AS = "AdaptiveSLBA"
+    _FORMAT_VERSION = 2
     _SHARED_SETTINGS = ("chains", "probes")
     _LEAST_USUAL_LR = 3e-4  # A hundredth of the default.
 
@@ -71,11 +76,12 @@ class AdaptiveSLBA(ChartOptimizer):
         self.probes = settings.require_count("probes", probes, 2)
         settings.require_choice("distributed", distributed, ("data", "probes", "off"))
         defaults = {"lr": lr, "kappa": kappa, "weight_decay": weight_decay, "maximize": maximize}
-        super().__init__(params, defaults, tuner.start, chains, seed, buffers, distributed)
+        super().__init__(params, defaults, TunerState.start, chains, seed, buffers, distributed)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
-        param_group.setdefault("peak_lr", settings.read_lr(param_group))
+        # The highest lr of any step so far. One that is changed before a step uses it is no peak.
+        param_group.setdefault("peak_lr", 0.0)
 
     def _forget_caches(self) -> None:
         super()._forget_caches()
@@ -87,16 +93,31 @@ class AdaptiveSLBA(ChartOptimizer):
     def _propose(
         self, run: Run, chart: Chart, evaluator: Evaluator, centre: Array, repeat: Array | None
     ) -> Proposal:
+        self._warn_if_sampling(run)
         step = self._begin_loop(run, chart)
         losses = evaluator.measure_probes(
             lambda wanted: chart.visit_each(step.probes, step.count, wanted), step.count
         )
-        return step.propose(centre, repeat if run.noisy else None, losses)
+        return step.propose(centre, repeat if run.noisy else None, losses, evaluator.loss_dtype)
+
+    def _warn_if_sampling(self, run: Run) -> None:
+        """A finite kappa that stays the same is used to sample, and one that changes to anneal."""
+        _, kappa = self._read_schedule()
+        if run.steps >= _BURN_IN and min(kappa) < math.inf and kappa == self._last.kappa:
+            self._health.warn_once(
+                "With a finite kappa AdaptiveSLBA explores, but does not sample the Gibbs law: its "
+                "time step depends on the point, which can shift means by tens of percent. To "
+                "sample, use SLBA. If you only want to leave local minima, ignore this."
+            )
 
     def _commit(self, run: Run, chart: Chart, centre: Array, proposal: Proposal | None) -> None:
-        super()._commit(run, chart, centre, proposal)
-        for group, lr in zip(self.param_groups, self._last.lr, strict=True):
-            group["peak_lr"] = max(group["peak_lr"], lr)
+        try:
+            super()._commit(run, chart, centre, proposal)
+        finally:
+            # A deferred Ctrl-C arrives after the step has been taken.
+            if self._run is run:
+                for group, lr in zip(self.param_groups, self._last.lr, strict=True):
+                    group["peak_lr"] = max(group["peak_lr"], lr)
 
     @torch.no_grad()
     def _step_batched(self, evaluate: Callable[[list[Tensor]], Any]) -> Array:
@@ -115,8 +136,7 @@ class AdaptiveSLBA(ChartOptimizer):
         count = step.count + 1
         result = evaluate(chart.stack(points, count))
         losses = np.array(result.tolist(), dtype=float).reshape(count, -1)
-        # A search must cross barriers soon, and needs no faithful Gibbs law.
-        proposal = step.propose(losses[0], None, losses[1:], sampling=False)
+        proposal = step.propose(losses[0], None, losses[1:], torch.float64)
         run = replace(
             run, steps=run.steps + 1, evaluations=run.evaluations + count, tuning=proposal.tuning
         )
@@ -136,7 +156,8 @@ class AdaptiveSLBA(ChartOptimizer):
         rules = {}
         for number in layout.groups:
             group = self.param_groups[number]
-            # OneCycleLR sets its own peak, and ignores the optimizer's.
-            peak = max(lr[number], float(group.get("max_lr", group["peak_lr"])))
+            # A scheduler that warms up tells its peak in advance: OneCycleLR as max_lr.
+            highest = group.get("max_lr", max(group.get("initial_lr", 0.0), group["peak_lr"]))
+            peak = max(lr[number], float(highest))
             rules[number] = GroupRule(peak, lr[number] / peak, kappa[number])
         return LoopStep(run, chart, self._dither[1], rules)

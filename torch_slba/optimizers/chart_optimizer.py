@@ -24,6 +24,7 @@ from torch_slba.optimizers.held import Masks, held_entries
 from torch_slba.optimizers.objective import Objective
 from torch_slba.optimizers.run import Counters, LastStep, Proposal, Run, summarize
 from torch_slba.report import Report
+from torch_slba.tuning.state import Estimates
 
 
 class ChartOptimizer(LieBracketOptimizer[Run]):
@@ -39,7 +40,7 @@ class ChartOptimizer(LieBracketOptimizer[Run]):
         self,
         params: ParamsT,
         defaults: dict[str, Any],
-        tuning: Callable[[int], dict[str, Array]],
+        tuning: Callable[[int], Estimates],
         chains: int | None,
         seed: int | None,
         buffers: Iterable[Tensor] | None,
@@ -188,12 +189,12 @@ class ChartOptimizer(LieBracketOptimizer[Run]):
 
     def _record(self) -> dict[str, Any]:
         record = {field.name: getattr(self._run, field.name) for field in fields(Run)}
-        return record | {"tuning": {name: row.tolist() for name, row in self._run.tuning.items()}}
+        return record | {"tuning": self._run.tuning.save()}
 
     def _read_saved(
         self, record: dict[str, Any], entries: checkpoint.Entries
     ) -> tuple[Run, checkpoint.Entries]:
-        tuning = {name: np.array(record["tuning"][name], dtype=float) for name in self._run.tuning}
+        tuning = self._run.tuning.load(record)
         counters = {field.name: record[field.name] for field in fields(Counters)}
         run = Run(**counters, tuning=tuning, lookup_only=record.get("lookup_only"))
         return run, parameters.read_masters(entries)

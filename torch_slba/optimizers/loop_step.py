@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -17,8 +17,10 @@ from torch_slba.optimizers.run import Proposal, Run
 from torch_slba.solvers.picard import integrate_loop
 from torch_slba.transfers import on_device
 from torch_slba.tuning import tuner
+from torch_slba.tuning.bounds import Limits
 from torch_slba.tuning.measurement import Measurement
 from torch_slba.tuning.radius import current_radius
+from torch_slba.tuning.state import TunerState
 
 
 class GroupRule(NamedTuple):
@@ -37,13 +39,14 @@ class LoopStep:
         self, run: Run, chart: Chart, dither: FourierDither, rules: Mapping[int, GroupRule]
     ) -> None:
         self._run = run
+        self._tuning = cast(TunerState, run.tuning)
         self._chart = chart
         self._dither = dither
         self._rules = rules
         self._lr = max(rule.peak_lr for rule in rules.values())
         self._scales = {group: rule.peak_lr / self._lr for group, rule in rules.items()}
         self._loop = fourier_loop(dither.modes)
-        self._radius = current_radius(run.tuning, self._lr, chart.resolution(self._scales))
+        self._radius = current_radius(self._tuning, self._lr, chart.resolution(self._scales))
         self.count = len(self._loop)
 
     def probes(self, block: Block, rows: slice) -> Tensor:
@@ -52,17 +55,14 @@ class LoopStep:
         return self._chart.at(block, self._coordinates(block, coefficients))
 
     def propose(
-        self, centre: Array, repeat: Array | None, losses: Array, sampling: bool = True
+        self, centre: Array, repeat: Array | None, losses: Array, dtype: torch.dtype
     ) -> Proposal:
-        """Tune on the measurements, and integrate the loop."""
-        measured = Measurement.of(centre, repeat, losses, self._radius)
+        """Tune on the measurements, and integrate the loop. ``dtype`` is the losses' own."""
+        measured = Measurement.of(centre, repeat, losses, self._radius, torch.finfo(dtype).eps)
         schedule = max(rule.schedule for rule in self._rules.values())
         kappa = min(rule.kappa for rule in self._rules.values())
-        layout = self._chart.layout
-        flat = len(layout.curved) < len(layout.blocks)
-        limits = tuner.Limits(self._lr, schedule, kappa, sampling, flat, self._dither.sweep_length)
-        tuning = tuner.update(self._run.tuning, measured, limits)
-        time_step = tuning["time_step"]
+        tuning = tuner.update(self._tuning, measured, Limits(self._lr, schedule, kappa))
+        time_step = tuning.time_step
         descent = integrate_loop(self._loop, measured.probes, self._radius, time_step)
         # The cosine's term can take the move a little past the cap.
         length = np.sqrt((descent**2).mean(axis=1, keepdims=True))

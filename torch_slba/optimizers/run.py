@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch import Tensor
 from torch_slba.arrays import Array
 from torch_slba.chart.chart import Points
 from torch_slba.report import Report
+from torch_slba.tuning.state import Estimates, TunerState
 
 
 @dataclass(frozen=True)
@@ -31,10 +33,17 @@ class Counters:
 class Run(Counters):
     """All that the next step depends on, apart from the parameters and their groups."""
 
-    #: One value for each chain, under each name.
-    tuning: dict[str, Array] = field(kw_only=True)
+    tuning: Estimates = field(kw_only=True)
     #: Whether the loss reads embeddings by lookup alone. None until that has been measured.
     lookup_only: bool | None = field(default=None, kw_only=True)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An optimizer that was pickled whole in format 1 holds its tuning as a dict."""
+        tuning = state["tuning"]
+        if isinstance(tuning, dict):
+            kind = TunerState if "next_radius" in tuning else Estimates
+            tuning = kind.load(state | {"format_version": 1})
+        vars(self).update(state, tuning=tuning)
 
 
 @dataclass(frozen=True)
@@ -44,7 +53,7 @@ class Proposal:
     end: Points
     #: The losses away from the centre, shaped (probes, chains).
     losses: Array
-    tuning: dict[str, Array]
+    tuning: Estimates
 
 
 @dataclass(frozen=True)
@@ -68,10 +77,10 @@ def summarize(run: Run, last: LastStep, chains: int | None, constraint_error: fl
         chain_losses=() if chains is None else tuple(last.losses.tolist()),
         lr=last.lr,
         kappa=last.kappa,
-        radius=_finite_mean(run.tuning["radius"]),
-        slope=_finite_mean(run.tuning["slope"]),
-        curvature=abs(_finite_mean(run.tuning["curvature"])),
-        time_step=_finite_mean(run.tuning["time_step"]),
+        radius=_finite_mean(run.tuning.radius),
+        slope=_finite_mean(run.tuning.slope),
+        curvature=abs(_finite_mean(run.tuning.curvature)),
+        time_step=_finite_mean(run.tuning.time_step),
         move=math.hypot(*distances) / math.sqrt(last.entries),
         constraint_error=constraint_error,
     )

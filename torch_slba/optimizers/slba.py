@@ -21,6 +21,7 @@ from torch_slba.optimizers.run import Proposal, Run
 from torch_slba.optimizers.system import DitheredSystem, whole_shape
 from torch_slba.solvers.ode import solve_hold, solve_rk4
 from torch_slba.tuning import observation
+from torch_slba.tuning.state import Estimates
 
 
 class SLBA(ChartOptimizer):
@@ -78,7 +79,7 @@ class SLBA(ChartOptimizer):
         settings.require_choice("distributed", distributed, ("data", "off"))
         defaults = {"lr": lr, "kappa": kappa, "gain": gain, "frame": frame, "drift": drift}
         defaults |= {"weight_decay": weight_decay, "maximize": maximize}
-        super().__init__(params, defaults, observation.start, chains, seed, buffers, distributed)
+        super().__init__(params, defaults, Estimates.start, chains, seed, buffers, distributed)
 
     def _check_group(self, group: dict[str, Any]) -> None:
         super()._check_group(group)

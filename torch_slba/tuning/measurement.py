@@ -1,34 +1,18 @@
 """What one loop of AdaptiveSLBA measured, and the running averages of it."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from torch_slba.arrays import Array, Mask
+from torch_slba.evaluation.losses import finite_chains
+from torch_slba.tuning.state import TunerState
 
-#: Named figures, each with one value for each chain.
-Tuning = dict[str, Array]
-
-NAMES = (
-    "radius",
-    "slope",
-    "curvature",
-    "curvature_square",
-    "weight",
-    "noise",
-    "grain",
-    "recurrence",
-)
-
+# Ten steps' average, as in RMSprop, steadies the trace and still follows it.
 _MEMORY = 0.9
-_NOISE_MEMORY = 0.8
-# Noise that is not measured again is forgotten at this rate.
-_NOISE_DECAY = 0.99
-# Rounding inside the loss shows at the first, tiny radii. Later, its signs have other causes.
-_EARLY_STEPS = 10
-_RECURRENCE_MEMORY = 0.95
-# The grain is the finest gap between losses of late; this forgets older ones.
-_GRAIN_GROWTH = 1.02
+# Noise is measured seldom, and often falls with the loss, so it needs a short memory.
+_NOISE_MEMORY = 0.5
 
 
 class Measurement(NamedTuple):
@@ -41,70 +25,55 @@ class Measurement(NamedTuple):
     probes: Array
     valid: Mask
     radius: Array
-    #: The probes' standard deviation, and their mean less the centre.
+    #: The probes' standard deviation.
     spread: Array
-    rise: Array
-    #: Between neighbours among the sorted losses, the centre's included.
-    gaps: Array
+    #: Estimates of the gradient's norm and of the Hessian's trace.
+    slope: Array
+    curvature: Array
+    #: About the spacing of the losses' floats.
+    rounding: Array
 
     @classmethod
-    def of(cls, centre: Array, repeat: Array | None, probes: Array, radius: Array) -> "Measurement":
-        valid = np.isfinite(centre) & np.isfinite(probes).all(axis=0)
+    def of(
+        cls, centre: Array, repeat: Array | None, probes: Array, radius: Array, epsilon: float
+    ) -> "Measurement":
+        """``epsilon`` is the relative precision of the losses' dtype."""
+        valid = finite_chains(centre, probes)
         if not valid.all():
             centre, probes = np.where(valid, centre, 0), np.where(valid, probes, 0)
         changes = probes - centre
-        rise = changes.sum(axis=0) / len(probes)
-        spread = np.sqrt(np.square(changes - rise).sum(axis=0) / len(probes))
-        ordered = np.sort(np.concatenate([probes, centre[None]]), axis=0)
-        return cls(centre, repeat, probes, valid, radius, spread, rise, ordered[1:] - ordered[:-1])
+        spread = changes.std(axis=0)
+        # The loop has mean zero, so the slope cancels from the mean change.
+        curvature = 2 * changes.mean(axis=0) / radius**2
+        rounding = epsilon * np.abs(centre)
+        return cls(
+            centre, repeat, probes, valid, radius, spread, spread / radius, curvature, rounding
+        )
 
     @property
     def modes(self) -> int:
         return len(self.probes) - 1
 
-    @property
-    def slope(self) -> Array:
-        """An estimate of the gradient's norm."""
-        return self.spread / self.radius
 
-    @property
-    def curvature(self) -> Array:
-        """An estimate of the Hessian's trace."""
-        return 2 * self.rise / self.radius**2
-
-
-def average(old: Tuning, measured: Measurement) -> Tuning:
-    """The running averages, with this measurement in them."""
-    # Noise weighs more at a smaller radius, so what was measured there is forgotten sooner.
-    power = np.where(old["noise"] > 0, 8, 2)
-    weight = _MEMORY * old["weight"] * np.minimum(1, old["radius"] / measured.radius) ** power + 1
+def average(old: TunerState, measured: Measurement) -> TunerState:
+    """The state with this measurement in its running averages."""
+    # Noise gives a slope the variance 1/radius², so what a smaller radius measured counts less.
+    weight = _MEMORY * old.weight * np.minimum(1, old.radius / measured.radius) ** 2 + 1
 
     def blend(mean: Array, value: Array) -> Array:
         return mean + (value - mean) / weight
 
-    curvature, noise = measured.curvature, old["noise"]
+    noise = old.evaluation_noise
     if measured.repeat is not None:
         gap = np.abs(measured.repeat - measured.centre)
         blended = np.where(noise > 0, gap + _NOISE_MEMORY * (noise - gap), gap)
         noise = np.where(np.isfinite(gap), blended, noise)
-    else:
-        noise = _NOISE_DECAY * noise
-    # A shorter radius that finds a far steeper slope, about a centre that stands out, has met
-    # rounding inside the loss, as under autocast.
-    rough = (measured.radius < old["radius"]) & (measured.slope > 2 * old["slope"])
-    rough &= (np.abs(measured.rise) > measured.spread / 2) & (old["judged"] < _EARLY_STEPS)
-    noise = np.where(rough & (measured.modes > 2), np.maximum(noise, 4 * measured.spread), noise)
-    # Probes can tie by symmetry, but only a stepped loss gives the last centre's value again.
-    recurs = (measured.probes == old["last_loss"]).any(axis=0) & (old["weight"] > 0)
-    finest = np.where(measured.gaps > 0, measured.gaps, np.inf).min(axis=0)
-    grain = np.minimum(finest, np.where(old["grain"] > 0, _GRAIN_GROWTH * old["grain"], np.inf))
-    return {
-        "grain": np.where(grain < np.inf, grain, 0),
-        "recurrence": old["recurrence"] + (1 - _RECURRENCE_MEMORY) * (recurs - old["recurrence"]),
-        "radius": measured.radius,
-        "slope": np.sqrt(blend(old["slope"] ** 2, measured.slope**2)),
-        "curvature": blend(old["curvature"], curvature),
-        "curvature_square": blend(old["curvature_square"], curvature**2),
-        "weight": weight,
-        "noise": noise,
-    }
+    return replace(
+        old,
+        radius=measured.radius,
+        slope=np.sqrt(blend(old.slope**2, measured.slope**2)),
+        curvature=blend(old.curvature, measured.curvature),
+        curvature_square=blend(old.curvature_square, measured.curvature**2),
+        weight=weight,
+        evaluation_noise=noise,
+    )
