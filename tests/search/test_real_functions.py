@@ -109,6 +109,20 @@ def test_success_means_that_the_descent_converged():
     assert not endless.success and "diverged" in endless.message
 
 
+@pytest.mark.parametrize("sizes", [[1e-4, 1e-4, 1e6], [1e8, 1, 1e9], [1e2, 1e-4, 1e-8]])
+def test_units_that_nothing_reveals_are_found_or_are_no_success(sizes):
+    result = minimize(lambda x: np.log1p(distance(x / sizes)), np.zeros(3), 1000, seed=0)
+    assert result.success == (result.fun < 1e-12)
+
+
+def test_a_few_noisy_evaluations_gain_much():
+    rng = np.random.default_rng(0)
+    ends = [
+        minimize(lambda x: distance(x) + 0.02 * rng.normal(), [0, 0], 20, seed=s) for s in range(7)
+    ]
+    assert np.median([distance(end.x) for end in ends]) < 0.05
+
+
 def test_a_stall_is_no_success():
     rng, values = np.random.default_rng(0), {}
     result = minimize(

@@ -104,10 +104,14 @@ class FlatFactor(Factor):
 
     def random(self, near: Tensor, distance: float, rng: np.random.Generator) -> Tensor:
         point = self.kick(near, distance, rng)
+        if rng.integers(2):
+            # A physical quantity has a known sign, and a size that is known within some factor.
+            factors = self.convert(np.asarray(rng.lognormal(size=near.shape)))
+            point = torch.where(near == 0, point, near * factors)
         if self.limits is None:
             return point
         uniform = torch.lerp(*self.limits, self.convert(rng.random(near.shape)))
-        return torch.where(self._closed, uniform.clamp(*self.limits), point)
+        return torch.where(self._closed, uniform, point).clamp(*self.limits)
 
 
 class Space:

@@ -8,7 +8,6 @@ import numpy as np
 from torch_slba.search.constants import (
     CLEAR,
     DECADE,
-    LARGEST_DENSE,
     NEGLIGIBLE,
     PATIENCE,
     SIGNIFICANT,
@@ -17,7 +16,7 @@ from torch_slba.search.descent.descent import Descent
 from torch_slba.search.objective import EPSILON, Asking, Objective, loss_at, repeat
 from torch_slba.search.space import LARGEST_MAGNITUDE, Point
 from torch_slba.search.starts import Starts
-from torch_slba.search.units import choose_units
+from torch_slba.search.units import choose_units, scan_axes
 
 # The most values of a random loss that are averaged at one point: the error is then a sixth.
 _MOST_REPEATS = 32
@@ -81,8 +80,15 @@ class Strategy:
         objective = self._objective
         point, value = yield from self._first_point()
         yield from choose_units(objective, point, value, self._rng)
-        self.leader = leader = Descent(objective, point, value, self._rng)
-        yield from self._pursue(leader, rival=None)
+        while True:
+            self.leader = leader = Descent(objective, point, value, self._rng)
+            yield from self._pursue(leader, rival=None)
+            if objective.random or leader.stepped:
+                break
+            # A slope that is hidden by wrong units must not pass for convergence.
+            point, value = yield from scan_axes(objective, leader.point, leader.value, leader.noise)
+            if leader.value - value <= _ROUGHLY * min(abs(value), leader.drop):
+                break
         while True:
             if objective.remaining <= self._reserve(leader):
                 yield from self._finish(leader)
@@ -159,9 +165,8 @@ class Strategy:
 
     def _closing_cost(self) -> int:
         """Room for one more iteration, and then for measuring a random loss at the answer."""
-        size, budget = self._space.size, self._objective.budget
-        sweep = 2 * (size if size <= min(LARGEST_DENSE, budget // PATIENCE) else 0) + DECADE
-        return sweep + min(_MOST_REPEATS, budget // _MOST_REPEATS + 1)
+        sweep, budget = 2 * self._space.size + DECADE, self._objective.budget
+        return min(sweep, budget // DECADE) + min(_MOST_REPEATS, budget // _MOST_REPEATS + 1)
 
     def _finish(self, leader: Descent) -> Asking[None]:
         objective = self._objective

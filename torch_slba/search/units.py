@@ -7,9 +7,9 @@ The loss tells which: it bends over the entry's own size only in the first case.
 import numpy as np
 import torch
 
-from torch_slba.search.constants import DECADE, LONG_STEP, PATIENCE, SIGNIFICANT
+from torch_slba.search.constants import CLEAR, DECADE, LONG_STEP, PATIENCE, SIGNIFICANT
 from torch_slba.search.objective import Asking, Objective
-from torch_slba.search.space import FlatFactor, Point
+from torch_slba.search.space import FlatFactor, Point, select
 
 # Units that are off by less than this factor cost BFGS fewer evaluations than measuring them.
 _TOLERATED = 30
@@ -56,6 +56,41 @@ def choose_units(
                     units[index] = length
                     break
                 length *= DECADE
+
+
+def scan_axes(
+    objective: Objective, point: Point, value: float, noise: float
+) -> Asking[tuple[Point, float]]:
+    """Try steps of every order of magnitude along each flat axis, where the budget allows.
+
+    An entry whose best step is far from its unit takes that step as its unit.
+    """
+    space = objective.space
+    if 2 * DECADE * space.size > objective.remaining / PATIENCE:
+        return point, value
+    least = CLEAR * noise
+    for place, factor in enumerate(space.factors):
+        if not isinstance(factor, FlatFactor):
+            continue
+        for index in range(factor.size):
+            axis = np.outer([1, -1], np.arange(factor.size) == index)
+            length, origin, start, best_length = factor.magnitude(point[place]), point, value, 1.0
+            ratio = None
+            for _ in range(DECADE):
+                batch = _moved(factor, origin, place, length * axis)
+                losses = yield batch
+                if lower := losses.min() < value - least:
+                    point, value = select(batch, int(losses.argmin())), float(losses.min())
+                    best_length = length
+                # Outwards if the first step has gained, and otherwise inwards.
+                ratio = ratio or (_TOLERATED if lower else 1 / _TOLERATED)
+                if (ratio > 1 and not lower) or np.abs(losses - start).max() <= least:
+                    break
+                length *= ratio
+            # Long steps along an asymptote gain too, but next to nothing.
+            if start - value > abs(start) / CLEAR and not 1 / CLEAR < best_length < CLEAR:
+                factor.units.view(-1)[index // factor.coordinates] *= best_length
+    return point, value
 
 
 def _moved(factor: FlatFactor, point: Point, place: int, steps: np.ndarray) -> Point:

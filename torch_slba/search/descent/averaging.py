@@ -129,9 +129,9 @@ class Averaging:
         gain = min(1 / math.sqrt(1 + self._reversals), 2 * radius / math.sqrt(max(-slope, TINY)))
         step = gain * direction
         value = yield from state.loss(step)
-        if value > state.value + SIGNIFICANT * state.noise:
+        # By the model, a step along pure noise raises the loss by gain² · |slope| / 2.
+        if value > state.value + SIGNIFICANT * state.noise - gain**2 * slope / 2:
             # Probes that span several wells give such steps, and would lengthen without end.
-            self._inverse_hessian /= PATIENCE
             self._reach /= 2 if math.isfinite(value) else 1
             return
         self._reach = min(LONG_STEP, self._reach * (1 + _FORGETTING))

@@ -10,6 +10,7 @@ from torch_slba.search.constants import (
     LARGEST_DENSE,
     LONG_STEP,
     NEGLIGIBLE,
+    PATIENCE,
     TINY,
 )
 from torch_slba.search.descent.averaging import Averaging
@@ -22,7 +23,7 @@ from torch_slba.search.descent.subspace import subspace_descent
 from torch_slba.search.objective import Asking, Objective, loss_at
 from torch_slba.search.space import Point
 
-# Measuring the noise costs about 10 evaluations. A smaller budget does it only after a failure.
+# Measuring the noise costs about 10 evaluations. A smaller budget repeats one point.
 _SMALL_BUDGET = 100
 
 
@@ -46,7 +47,7 @@ class Descent:
         self._state = State(objective, point, value, rng)
         self._state.sparse = self.kinked = like is not None and like.sparse
         #: Whether the loss is exact, but rounded too coarsely to have slopes.
-        self.stepped: bool = like is not None and like.stepped
+        self.stepped: bool = like is not None and like.stepped and like.drop > 0
         self.finished = False
         self._outcome: Outcome | None = None
         self._averaging: Averaging | None = None
@@ -139,25 +140,41 @@ class Descent:
             return
         if objective.budget >= _SMALL_BUDGET:
             yield from measure_noise(state)
+        elif objective.budget > 2 * (state.dimension + 2):
+            difference = yield from objective.check_random(self.point, self.value, repeats=1)
+            state.noise = max(state.noise, difference / state.unit)
+        if objective.budget >= _SMALL_BUDGET or objective.random:
             yield from guess_curvature(state)
         dense = state.dimension <= min(LARGEST_DENSE, objective.budget - 2)
-        outcome = yield from (self._follow_gradients() if dense else subspace_descent(state))
-        if objective.random and dense and outcome is not Outcome.BLOCKED:
+        self._outcome = yield from (self._follow_gradients() if dense else subspace_descent(state))
+        sweeps = objective.budget / (2 * state.dimension) if dense else 0
+        if objective.random and sweeps >= PATIENCE and self._outcome is not Outcome.BLOCKED:
             self._outcome, self._averaging = None, Averaging(state)
-            outcome = yield from self._averaging.run()
+            self._outcome = yield from self._averaging.run()
             self._averaging = None
-        if outcome is not Outcome.CONVERGED or self._is_coarse():
-            self.stepped = not objective.random and self._slopes_drown()
-            state.return_to_best()
-            blur = math.sqrt(state.noise * state.inverse_curvature)
-            distance = min(max(DECADE * blur, state.magnitude / CLEAR), LONG_STEP * state.magnitude)
-            self._outcome = yield from evolve(state, distance)
+        if self._outcome is not Outcome.CONVERGED or self._is_coarse():
+            yield from self._do_without_slopes()
+
+    def _do_without_slopes(self) -> Asking[None]:
+        state = self._state
+        self.stepped = not state.objective.random and self._slopes_drown()
+        state.return_to_best()
+        # Within this distance of a minimum, noise hides the loss's rise.
+        blur = math.sqrt(state.noise * state.inverse_curvature)
+        distance = min(max(DECADE * blur, state.magnitude / CLEAR), LONG_STEP * state.magnitude)
+        outcome = yield from evolve(state, distance)
+        if self._outcome is not Outcome.CONVERGED:
+            self._outcome = outcome
 
     def _follow_gradients(self) -> Asking[Outcome]:
         """Alternate between BFGS and Shor's method, as the loss is smooth or kinked."""
         state, failures, annealed = self._state, 0, False
         outcome = Outcome.STALLED
-        while failures < 2 and not self._slopes_drown():
+        # Where the budget has no room for many sweeps of averaging, blurred slopes come first.
+        hasty = state.objective.random and state.objective.budget < DECADE * (
+            state.dimension + DECADE
+        )
+        while failures < 2 and (hasty or not self._slopes_drown()):
             value, noise = state.value, state.noise
             if self.kinked:
                 outcome = yield from Shor(state).run(anneal=state.sparse and not annealed)
@@ -165,7 +182,7 @@ class Descent:
             else:
                 outcome = yield from bfgs(state)
             self._outcome = outcome
-            if outcome is Outcome.BLOCKED:
+            if outcome is Outcome.BLOCKED or hasty:
                 break
             yield None
             yield from measure_noise(state)
@@ -190,7 +207,4 @@ class Descent:
 
     def _is_coarse(self) -> bool:
         """Whether the loss is rounded so much that differences have stopped short."""
-        state = self._state
-        return self.noise > NEGLIGIBLE * max(
-            abs(self.value), self.drop
-        ) or state.noise <= TINY < abs(state.value)
+        return self.noise > NEGLIGIBLE * max(abs(self.value), self.drop)

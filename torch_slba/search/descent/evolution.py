@@ -65,6 +65,8 @@ def evolve(state: State, distance: float, growth: int = 1) -> Asking[Outcome]:
     n, rng = state.dimension, state.rng
     population = growth * default_population(n)
     per_block = math.sqrt(state.frame.blocks / n)
+    # On a bowl one magnitude away, longer steps lose more to curvature than selection gains.
+    distance = min(distance, state.magnitude * population / PATIENCE / math.sqrt(n))
     law = Distribution(n, population, distance * per_block)
     state.window = window = DECADE + DECADE * n // population
     medians: list[float] = []

@@ -48,6 +48,8 @@ def guess_curvature(state: State) -> Asking[None]:
     """Take the curvature at which a long step would reach the minimum, given one slope."""
     direction, longest = state.random_direction(), LONG_STEP * state.magnitude
     length = DECADE**2 * _shortest_length(state)
+    if state.objective.random:
+        length = longest / DECADE**2 if state.objective.budget > DECADE**2 else longest
     while True:
         length = min(length, longest)
         change = abs(float((yield from state.changes(length * direction[None]))[0]))

@@ -1,6 +1,7 @@
 """Steepest descent within random subspaces, where a whole gradient costs too much."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -18,10 +19,10 @@ def subspace_descent(state: State) -> Asking[Outcome]:
     state.window = PATIENCE + state.dimension // _PROBES
     length, failures = LONG_STEP * state.magnitude, 0
     radius = 2 * math.sqrt(state.noise * state.inverse_curvature)
+    basis = _directions(state.dimension, state.rng)
     while failures < PATIENCE:
-        # In many dimensions, random directions are all but orthogonal.
         count = min(_PROBES, max(1, state.objective.remaining - PATIENCE))
-        directions = np.array([state.random_direction() for _ in range(count)])
+        directions = np.array([next(basis) for _ in range(count)])
         radius = max(radius, state.resolution * math.sqrt(state.dimension))
         slopes = (yield from state.changes(radius * directions)) / radius
         failures += 1
@@ -34,3 +35,16 @@ def subspace_descent(state: State) -> Asking[Outcome]:
                 state.advance(multiple * direction, value)
         yield None
     return Outcome.STALLED
+
+
+def _directions(n: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """One orthonormal basis after another, without a matrix: Hartley's, with random signs.
+
+    Independent directions would go over the same ground again before they had covered the rest.
+    """
+    angles = 2 * math.pi / n * np.arange(n)
+    wave = (np.cos(angles) + np.sin(angles)) / math.sqrt(n)
+    while True:
+        signs = rng.choice([-1, 1], n)
+        for frequency in rng.permutation(n):
+            yield signs * wave[frequency * np.arange(n) % n]
