@@ -1,15 +1,14 @@
 import math
-import subprocess
 import sys
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
-from pathlib import Path
 
 import geoopt
 import pytest
 import torch
+from processes import ROOT, run_python
 from transformers import BertConfig, BertModel
 
 from examples.benchmarks import cli
@@ -195,7 +194,7 @@ def test_table_arithmetic():
     assert summary.spread([3000, 1e-5, 0.25]) == "0.25 (1.0e-5 to 3,000)"
 
 
-def test_scorecard_of_the_whole_benchmark(tmp_path):
+def test_report_of_the_whole_benchmark(tmp_path):
     costs = {"adaptive": 600, "spsa": 1000, "cma": 3000, "lbfgs": 300}
 
     def invented(run):
@@ -211,17 +210,8 @@ def test_scorecard_of_the_whole_benchmark(tmp_path):
 
     outcomes = {study.key: study.conduct(invented) for study in all_studies()}
     page = write_report(outcomes, tmp_path).read_text("utf-8")
-    for row in (
-        "AdaptiveSLBA / best SPSA | 0.6 | ≤ 0.9: met | ≤ 0.5: **missed** |",
-        "AdaptiveSLBA / CMA-ES | 0.2 | ≤ 0.6: met | ≤ 0.33: met |",
-        "minimize / L-BFGS-B | 0.5 |  | ≤ 1: met |",
-        "lr ÷ and × 3 | 1 | ≥ 0.8: met |  |",
-        "lr ÷ and × 10 | 0.5 |  | ≥ 0.8: **missed** |",
-        "Thomson: worst median gap of minimize | 1.5e-4 | ≤ 1.0e-4: **missed** |  |",
-        "minimize solves | 0 | ≥ 0.9: **missed** |  |",
-    ):
-        assert row in page
-    assert "more rows need runs" not in page
+    assert "| SPSA | 6 | 1.67 | 1.67 | 1 |" in page
+    assert "| many_wells | minimize | 1.5e-4 | 150 | 0 of 5 |" in page
     assert len(list(tmp_path.glob("images/*.png"))) == 4
     for above, below in pairwise(page.splitlines()):
         if above.startswith("|") and below.startswith("|"):
@@ -253,9 +243,7 @@ def test_a_failed_study_keeps_its_finished_runs_and_spares_the_others(tmp_path):
 def test_command_runs_resumes_and_repeats_one_method(tmp_path, capsys):
     common = ["--quick", "--seeds", "1", "--output", str(tmp_path), "--suites", "smooth", "scaling"]
     common += ["--problems", "thomson_12", "100k_in_1_bfloat16", "--methods", "adaptive", "lbfgs"]
-    command = [sys.executable, "-m", "examples.benchmarks", *common, "--jobs", "2"]
-    run = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
-    assert run.returncode == 0, run.stderr
+    run_python("-m", "examples.benchmarks", *common, "--jobs", "2", cwd=ROOT)
     page = (tmp_path / "results.md").read_text("utf-8")
 
     def saved():

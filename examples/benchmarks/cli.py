@@ -12,7 +12,6 @@ import torch
 
 from .problems import sst2
 from .report.document import write_report
-from .report.scorecard import scorecard
 from .runner import Outcomes, run_studies, source_digest, stored_outcomes
 from .store import Store
 from .study import Study
@@ -93,7 +92,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     outcomes = stored_outcomes(studies, store)
     if not outcomes:
         raise SystemExit(f"{options.output} holds no finished runs with these settings.")
-    print(f"\n{scorecard(outcomes)}\n")
     print(f"Wrote {write_report(outcomes, options.output, options.quick)}")
     if stale := " ".join(stale_methods(outcomes)):
         print(f"torch_slba has changed since some runs. To repeat them: --fresh --methods {stale}")

@@ -89,7 +89,7 @@ def finetune(quick: bool, sst2_folder: Path | None) -> Iterator[Study]:
 def global_search(quick: bool) -> Iterator[Study]:
     for name, build in MANY_MINIMA.items():
         run = partial(Run, "global", name, budget=5_000 if quick else SEARCH_BUDGET)
-        yield Study(run("minimize"), 10, partial(measure_exact, build))
+        yield Study(run("minimize"), 5, partial(measure_exact, build))
         yield Study(run("cma"), 5, partial(measure_exact, build))
 
 

@@ -35,6 +35,7 @@ class Factor:
         self.coordinates = self.geometry.coordinate_count(start.shape[split:], start.dtype)
         self.size = self.blocks * self.coordinates
         self.mirrors = Mirrors(manifold, start)
+        self.units = start.real.new_ones(())
 
     def convert(self, array: np.ndarray) -> Tensor:
         """Real numbers from the host, in this factor's precision and on its device."""
@@ -127,6 +128,11 @@ class Space:
 
     def magnitude(self, point: Point) -> float:
         return max(f.magnitude(x) for f, x in zip(self.factors, point, strict=True))
+
+    def distance(self, one: Point, other: Point) -> float:
+        """The length of the chord, in each entry's unit."""
+        parts = zip(self.factors, one, other, strict=True)
+        return math.hypot(*(float(((x - y) / f.units).nan_to_num().norm()) for f, x, y in parts))
 
     def kick(self, point: Point, distance: float, rng: np.random.Generator) -> Point:
         return [f.kick(x, distance, rng) for f, x in zip(self.factors, point, strict=True)]

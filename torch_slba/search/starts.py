@@ -2,6 +2,7 @@
 
 import math
 from enum import Enum, auto
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from torch_slba.search.constants import (
 )
 from torch_slba.search.descent.descent import Descent
 from torch_slba.search.objective import Asking, Objective, loss_at
-from torch_slba.search.space import Point, stack
+from torch_slba.search.space import Point, Space, stack
 
 # Minima that differ by less than this share of the spread look alike to a wide population.
 _VISIBLE = 0.01
@@ -43,6 +44,39 @@ class Start(NamedTuple):
     growth: int = 0
 
 
+_VALUE = attrgetter("value")
+
+
+class _Wells:
+    """Keeps samples out of the wells that are known, as in Rinnooy Kan and Timmer's clustering.
+
+    The lowest sample is mostly in the widest well. A descent without slopes is too slow to waste.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        #: Each well's bottom, and the distance from which a descent has reached it.
+        self._known: list[tuple[Point, float]] = []
+        self._unused: list[Start] = []
+        self._chosen: Point | None = None
+
+    def choose(self, samples: list[Start], leader: Descent) -> Start:
+        """The lowest sample, of these or earlier ones, that may lead somewhere new."""
+        ranked = sorted(samples + self._unused, key=_VALUE)
+        fresh = (i for i, s in enumerate(ranked) if s.value < leader.value or self._is_new(s.point))
+        index = next(fresh, 0)
+        self._chosen, self._unused = ranked[index].point, ranked[index + 1 : index + len(samples)]
+        return ranked[index]
+
+    def add(self, bottom: Point) -> None:
+        if self._chosen is not None:
+            self._known.append((bottom, self._space.distance(self._chosen, bottom)))
+        self._chosen = None
+
+    def _is_new(self, point: Point) -> bool:
+        return all(self._space.distance(point, x) > reach for x, reach in self._known)
+
+
 class Starts:
     """Proposes starts, and learns from what the descents make of them."""
 
@@ -57,6 +91,7 @@ class Starts:
         self._spent = dict.fromkeys(Kind, 0.0)
         self._kind, self._started = Kind.RESTART, 0
         self._rugged = False
+        self._wells = _Wells(objective.space)
         self._untried_mirrors = self._list_mirrors()
 
     def spread(self, leader: Descent) -> float:
@@ -67,7 +102,8 @@ class Starts:
         space, rng = self._space, self._rng
         self._started = self._objective.count
         useful = {Kind.MIRROR: bool(self._untried_mirrors), Kind.POPULATION: self._rugged}
-        useful[Kind.KICK] = not leader.stepped
+        if leader.stepped:  # Kicks and wide populations mostly land on plateaus.
+            useful[Kind.KICK] = useful[Kind.POPULATION] = False
         self._kind = min((k for k in Kind if useful.get(k, True)), key=self._spent.__getitem__)
         if self._kind is Kind.RESTART or self.spread(leader) == 0:
             self._kind = Kind.RESTART
@@ -84,8 +120,9 @@ class Starts:
             return Start(point, (yield from loss_at(point)), self._growth)
         return Start(point, (yield from loss_at(point)))
 
-    def review(self, value: float, leader: Descent) -> None:
-        """Take note that the last proposal led down to ``value``."""
+    def review(self, value: float, point: Point, leader: Descent) -> None:
+        """Take note that the last proposal led down to ``value``, at ``point``."""
+        self._wells.add(point)
         gap, spread = value - leader.value, self.spread(leader)
         same = abs(gap) <= _SAME * spread + SIGNIFICANT * leader.noise
         if self._kind is Kind.KICK and (same or gap > 0):
@@ -114,7 +151,8 @@ class Starts:
         losses = yield stack(points)
         if self.spread(leader) == 0 and (finite := np.sort(losses[np.isfinite(losses)])).size:
             self._typical = float(finite[(len(finite) - 1) // 2])
-        return Start(points[int(losses.argmin())], float(losses.min()))
+        starts = [Start(*pair) for pair in zip(points, losses.tolist(), strict=True)]
+        return self._wells.choose(starts, leader) if leader.stepped else min(starts, key=_VALUE)
 
     def _list_mirrors(self) -> list[slice]:
         """Which matrices to reflect, from the end of the list: all at once, then one by one."""

@@ -112,11 +112,11 @@ class Strategy:
         """Descend from another start, and return the better of the two."""
         point, value, growth = yield from self._starts.propose(leader)
         if math.isinf(value):
-            self._starts.review(value, leader)
+            self._starts.review(value, point, leader)
             return leader
         challenger = Descent(self._objective, point, value, self._rng, leader, growth)
         yield from self._pursue(challenger, leader)
-        self._starts.review(challenger.value, leader)
+        self._starts.review(challenger.value, challenger.point, leader)
         return challenger if (yield from self._beats(challenger, leader)) else leader
 
     def _pursue(self, descent: Descent, rival: Descent | None) -> Asking[None]:

@@ -1,1 +1,1 @@
-"""Tables, a scorecard and plots, from stored results alone."""
+"""Tables and plots, from stored results alone."""

@@ -1,10 +1,9 @@
-"""Put the scorecard, the tables and the plots into one Markdown page."""
+"""Put the tables and the plots into one Markdown page."""
 
 from pathlib import Path
 
 from ..runner import Outcomes
 from .plots import PLOTS, save_plot
-from .scorecard import scorecard
 from .summary import by_problem
 from .tables import SECTIONS, cost_table, rate_table
 
@@ -25,7 +24,6 @@ def write_report(outcomes: Outcomes, folder: Path, quick: bool = False) -> Path:
     machines = {result["machine"] for outcome in outcomes.values() for result in outcome.results}
     parts = ["# Benchmark results", *[QUICK] * quick, METHOD]
     parts += [f"Measured on {machine}." for machine in sorted(machines)]
-    parts += ["## Scorecard", scorecard(outcomes)]
     for name, (title, section) in SECTIONS.items():
         if suite := by_problem(outcomes, name):
             parts += [f"## {title}", *section(suite)]

@@ -1,4 +1,4 @@
-"""The arithmetic that the tables, the scorecard and the plots share."""
+"""The arithmetic that the tables and the plots share."""
 
 import math
 import statistics

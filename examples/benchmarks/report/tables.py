@@ -63,9 +63,11 @@ def smooth_ratios(suite: Suite) -> Iterator[list[str]]:
 def smooth(suite: Suite) -> Iterator[str]:
     yield (
         "Evaluations until one is within 1e-6 of the optimum (relative, for Thomson). "
-        "Nothing was tuned on `correlation`. Each evaluation by backpropagation also gives a "
-        f"gradient. pymanopt's solvers get {PYMANOPT_BUDGET:,} evaluations or "
-        f"{PYMANOPT_SECONDS:g} s, and cannot run on `brockett`."
+        "Only `correlation` was held out when the defaults were chosen. Each evaluation by "
+        "backpropagation also gives a "
+        f"gradient. pymanopt's solvers are cut off at {PYMANOPT_BUDGET:,} evaluations or after "
+        f"{PYMANOPT_SECONDS:g} s. The clock stops NelderMead within a few hundred evaluations, so "
+        "its row shows that it is slow, not that it fails. Neither can run on `brockett`."
     )
     yield grid_of(suite, lambda outcome: to_target(outcome, "evaluations"))
     yield "Seconds to the same target."
@@ -118,14 +120,13 @@ def finetune(suite: Suite) -> Iterator[str]:
 
 
 def gap_table(suite: Suite, count_solved: bool) -> str:
-    header = ["Problem", "Method", "Gap", "Evaluations", "Seconds", "Extra MiB"]
+    header = ["Problem", "Method", "Gap", "Evaluations"]
     rows = (
         [
             problem,
             LABELS[method],
             spread(gaps(outcome)),
-            *(spread(values(outcome, figure)) for figure in ("evaluations", "seconds")),
-            number(median(outcome, "peak_mib")),
+            spread(values(outcome, "evaluations")),
             *[f"{solved(outcome)} of {len(outcome.results)}"] * count_solved,
         ]
         for problem, row in suite.items()

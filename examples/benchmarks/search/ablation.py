@@ -127,9 +127,7 @@ VARIANTS = {
     "No restarts": variant(
         without_start(starts.Kind.RESTART), "bbob", "fits", "stepped", "manifolds"
     ),
-    "No wide CMA-ES": variant(
-        without_start(starts.Kind.POPULATION), "bbob", "stepped", "manifolds"
-    ),
+    "No wide CMA-ES": variant(without_start(starts.Kind.POPULATION), "bbob", "manifolds"),
     "No mirrors": variant(without_start(starts.Kind.MIRROR), "manifolds"),
     "SLBA chains for kicks": (with_chains, ("bbob", "manifolds")),
 }

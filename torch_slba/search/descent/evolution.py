@@ -95,7 +95,7 @@ def evolve(state: State, distance: float, growth: int = 1) -> Asking[Outcome]:
         law.deviation = min(law.deviation, LONGEST_STEP * state.magnitude * per_block)
         yield None
         ties = ties + 1 if level and not missed else 0
-        if ties == PATIENCE or law.deviation < EPSILON * state.magnitude:
+        if ties == 2 or law.deviation < EPSILON * state.magnitude:
             return Outcome.CONVERGED
         if _stagnant(medians, PATIENCE * window):
             return Outcome.STALLED
