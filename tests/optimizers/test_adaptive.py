@@ -206,11 +206,11 @@ def test_the_precision_of_the_losses_is_that_of_their_dtype():
 
 
 def test_it_learns_on_after_the_data_change():
-    weights = nn.Parameter(torch.zeros(40))
+    weights = nn.Parameter(torch.zeros(20))
     optimizer = AdaptiveSLBA([weights], seed=0)
-    for truth in (torch.zeros(40), torch.randn(40)):
-        for inputs in torch.randn(200, 16, 40):
-            targets = inputs @ truth + 0.3 * torch.randn(16)
+    for truth in (torch.zeros(20), torch.randn(20)):
+        for inputs in torch.randn(200, 8, 20):
+            targets = inputs @ truth + 0.3 * torch.randn(8)
             optimizer.step(lambda x=inputs, y=targets: (x @ weights - y).square().mean())
     assert (weights - truth).square().sum() < 0.1 * truth.square().sum()
 

@@ -83,8 +83,8 @@ def test_one_fall_changes_the_stiffness_little_and_a_noisy_one_not_at_all():
     assert stiffness_after(20, 2, noisiness=1) == 1
 
 
-@pytest.mark.parametrize(("level", "restarts"), [(3.5, False), (4.5, True), (1, False)])
-def test_a_lasting_rise_of_more_than_a_fluctuation_restarts_the_count(level, restarts):
+@pytest.mark.parametrize(("level", "restarts"), [(3.25, False), (3.35, True), (1, False)])
+def test_a_lasting_rise_beyond_chance_restarts_the_count(level, restarts):
     old = state(fluctuation=1, noisy_moves=90, recent_loss=level, last_loss=level)
     new = tuner.update(old, bowl(loss=level), LIMITS)
     assert (new.moves, new.noisy_moves) == ((0, 0) if restarts else (100, 90))

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from torch_slba.arrays import Array
+from torch_slba.arrays import Array, Mask
 from torch_slba.tuning.measurement import Measurement
 from torch_slba.tuning.state import TunerState
 
@@ -25,6 +25,8 @@ _MISSES_IF_NOISY = 0.7
 _ROUGHNESS_MARGIN = 4.0
 # At this noisiness about half of the falls miss, and they say nothing of the stiffness.
 _TOO_NOISY = 2 / 3
+# In fluctuations: three standard errors of the recent loss.
+_RISE_IF_CHANGED = 0.3
 # The stiffness averages about ten falls, as the trace does.
 _STIFFNESS_RATE = 0.1
 
@@ -55,12 +57,14 @@ def review(old: TunerState, measured: Measurement, schedule: float) -> TunerStat
     )
 
 
-def restart_if_changed(state: TunerState) -> TunerState:
-    """Count the moves anew once the loss stands above its past, as when the data have changed.
+def data_changed(state: TunerState) -> Mask:
+    """Whether the loss stands further above its past than the bounded steps could have put it."""
+    return state.recent_loss > state.mean_loss + _RISE_IF_CHANGED * state.fluctuation
 
-    Otherwise the rise would pass for harm done by the steps, and all but stop them.
-    """
-    changed = state.recent_loss > state.mean_loss + state.fluctuation
+
+def restart_if_changed(state: TunerState) -> TunerState:
+    """Count the moves anew, or the rise would pass for harm by the steps and all but stop them."""
+    changed = data_changed(state)
     if not changed.any():
         return state
     none, loss = np.zeros_like(state.moves), state.last_loss
