@@ -78,6 +78,11 @@ def test_the_stiffness_finds_the_curvature_along_the_moves_within_limits(true, f
     assert stiffness_after(200, true) == pytest.approx(found)
 
 
+@pytest.mark.parametrize("figures", [{"time_step": 1}, {"predicted_fall": 1}])
+def test_a_step_without_a_move_or_a_prediction_says_nothing_of_the_stiffness(figures):
+    assert tuner.update(state(**figures), bowl(loss=2), LIMITS).stiffness == 1
+
+
 def test_one_fall_changes_the_stiffness_little_and_a_noisy_one_not_at_all():
     assert stiffness_after(1, 9) == pytest.approx(1.2)
     assert stiffness_after(20, 2, noisiness=1) == 1

@@ -123,14 +123,6 @@ class Chart:
                     copy_all(zip(targets, values, strict=True))
                     yield
 
-    def stack(self, points: Callable[[Block], Tensor], count: int) -> list[Tensor]:
-        """For each parameter, ``count`` points on a new first axis. Nothing is written."""
-        stacks = {p: anchor.new_empty(count, *anchor.shape) for p, anchor in self._anchors.items()}
-        for block in self.layout.blocks:
-            for piece, part in zip(block.pieces, block.scatter(points(block)), strict=True):
-                stacks[piece.member.parameter][slice(None), *piece.index] = part
-        return [stack.to(parameter.dtype) for parameter, stack in stacks.items()]
-
     def move_to(self, points: Points, moving: Mask) -> Tensor:
         """Put the step's end in the parameters, and return each block's distance from the centre.
 

@@ -1,17 +1,13 @@
 """The self-tuning optimizer."""
 
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import replace
+from collections.abc import Iterable
 from typing import Any, Literal
 
-import numpy as np
-import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_slba.arrays import Array
-from torch_slba.chart.blocks import Block
 from torch_slba.chart.chart import Chart
 from torch_slba.chart.layout import Layout
 from torch_slba.dither.fourier import FourierDither
@@ -118,30 +114,6 @@ class AdaptiveSLBA(ChartOptimizer):
             if self._run is run:
                 for group, lr in zip(self.param_groups, self._last.lr, strict=True):
                     group["peak_lr"] = max(group["peak_lr"], lr)
-
-    @torch.no_grad()
-    def _step_batched(self, evaluate: Callable[[list[Tensor]], Any]) -> Array:
-        """A step for `minimize`, with all its evaluations in one call and no checks of them.
-
-        ``evaluate`` gets each parameter's centre and probes, stacked on a new first axis, and
-        returns their losses. The result is the centre's.
-        """
-        run = self._run
-        chart = self._open_chart(self._prepare_layout(*self._read_schedule()))
-        step = self._begin_loop(run, chart)
-
-        def points(block: Block) -> Tensor:
-            return torch.cat([chart.centre(block)[None], step.probes(block, slice(None))])
-
-        count = step.count + 1
-        result = evaluate(chart.stack(points, count))
-        losses = np.array(result.tolist(), dtype=float).reshape(count, -1)
-        proposal = step.propose(losses[0], None, losses[1:], torch.float64)
-        run = replace(
-            run, steps=run.steps + 1, evaluations=run.evaluations + count, tuning=proposal.tuning
-        )
-        self._commit(run, chart, losses[0], proposal)
-        return losses[0]
 
     def _begin_loop(self, run: Run, chart: Chart) -> LoopStep:
         layout = chart.layout
