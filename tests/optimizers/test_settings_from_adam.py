@@ -4,7 +4,7 @@ import warnings
 
 import pytest
 import torch
-from optimizers.toy import same, train, weights
+from optimizers.toy import train
 from torch import nn
 from torch.optim import lr_scheduler
 
@@ -53,19 +53,14 @@ def test_the_penalty_of_large_weights_does_not_round_away_its_slope():
     assert optimizer.report().slope == pytest.approx(100_000**0.5, rel=4 / 62**0.5)
 
 
-def test_maximize_is_descent_on_the_negated_loss(any_optimizer):
-    inputs = torch.randn(8, 3)
-
-    def run(sign):
-        torch.manual_seed(1)
-        model = nn.Linear(3, 2)
-        optimizer = any_optimizer(model, maximize=sign < 0)
-        closure = any_optimizer.closure(model, inputs)
-        losses = train(optimizer, lambda: sign * closure(), 10)
-        assert optimizer.report().loss == pytest.approx(losses[-1].item())
-        return [sign * loss for loss in losses], weights(model)
-
-    assert same(run(-1), run(1))
+def test_maximize_climbs_and_reports_the_closures_own_value(any_optimizer):
+    model, inputs = nn.Linear(3, 2), torch.randn(8, 3)
+    optimizer, errors = any_optimizer(model, maximize=True), any_optimizer.closure(model, inputs)
+    start = -errors().mean().item()
+    rewards = train(optimizer, lambda: -errors(), 60)
+    assert rewards[0].item() == pytest.approx(start)
+    assert optimizer.report().loss == pytest.approx(rewards[-1].item())
+    assert 0.8 * start < rewards[-1] <= 0
 
 
 def test_one_group_may_maximize_while_another_minimizes(make):

@@ -6,6 +6,7 @@ more: a saved group has the keys of the live one, and each parameter's state has
 tuple.
 """
 
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -69,6 +70,38 @@ def unpack(
         )
     reserve_record(saved_groups)
     return record, saved_groups, entries
+
+
+def pack_growing(value: Any) -> dict[str, Any]:
+    """Nested tuples and dictionaries that gain entries during a run, in a form with fixed keys.
+
+    `torch.distributed.checkpoint` loads into the state of a new optimizer. Of what that state
+    lacks, it carries over only tensors with an axis. So all else goes into one string of JSON.
+    """
+    tensors: list[Tensor] = []
+
+    def refer_to(leaf: Any) -> Any:
+        if isinstance(leaf, np.generic):
+            return leaf.item()
+        tensors.append(leaf.flatten())
+        return {"tensor": len(tensors) - 1, "shape": leaf.shape}
+
+    return {"json": json.dumps(value, default=refer_to), "tensors": tuple(tensors)}
+
+
+def unpack_growing(packed: dict[str, Any]) -> Any:
+    """The reverse of ``pack_growing``. Every sequence comes back as a tuple."""
+
+    def rebuild(value: Any) -> Any:
+        if isinstance(value, list):
+            return tuple(map(rebuild, value))
+        if not isinstance(value, dict):
+            return value
+        if value.keys() == {"tensor", "shape"}:
+            return packed["tensors"][value["tensor"]].view(value["shape"])
+        return {key: rebuild(entry) for key, entry in value.items()}
+
+    return rebuild(json.loads(packed["json"]))
 
 
 @contextmanager
