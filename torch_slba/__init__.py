@@ -3,6 +3,7 @@
 from torch_slba import _import_geoopt  # noqa: F401
 from torch_slba.annealing import GeometricKappa, LogarithmicKappa
 from torch_slba.geometry import Geometry, register_geometry
+from torch_slba.layerwise.optimizer import LayerwiseSLBA
 from torch_slba.monitor import TensorBoardMonitor
 from torch_slba.optimizers.adaptive import AdaptiveSLBA
 from torch_slba.optimizers.slba import SLBA
@@ -14,6 +15,7 @@ __all__ = [
     "AdaptiveSLBA",
     "GeometricKappa",
     "Geometry",
+    "LayerwiseSLBA",
     "LogarithmicKappa",
     "Search",
     "TensorBoardMonitor",

@@ -1,0 +1,1 @@
+"""LayerwiseSLBA: a dither for each example, at the outputs of the layers."""

@@ -1,0 +1,92 @@
+"""The shape of a closure's losses, and which of them each forward call accounts for."""
+
+import math
+from itertools import accumulate
+
+import numpy as np
+import torch
+
+from torch_slba.arrays import Array
+from torch_slba.layerwise.survey import Survey
+
+_CURE = (
+    "Return one loss for each example, or for each token as (examples, tokens): "
+    '`cross_entropy(logits, labels, reduction="none")`.'
+)
+
+
+class Batch:
+    """A step's examples. The loss of one is the mean of its tokens' losses."""
+
+    def __init__(self, shape: torch.Size, survey: Survey) -> None:
+        _require_losses(shape)
+        self.shape = shape
+        self.examples, self.tokens = shape[0], math.prod(shape[1:])
+        self._spans = _micro_batches(self.examples, survey.forwards)
+        if not self._spans:
+            _require_match(shape, survey)
+
+    def span(self, forward: int) -> range:
+        """The examples of an outermost call of the model."""
+        return self._spans[max(forward, 0)] if self._spans else range(self.examples)
+
+    def by_example(self, losses: torch.Tensor) -> Array:
+        if losses.shape != self.shape:
+            raise ValueError(
+                f"The closure returned losses of shape {tuple(self.shape)} and then of shape "
+                f"{tuple(losses.shape)} within one step. Draw the batch outside the closure, and "
+                "give an ignored example or token a loss of 0 instead of dropping it."
+            )
+        return losses.detach().cpu().double().reshape(self.examples, -1).mean(1).numpy()
+
+
+def _require_losses(shape: torch.Size) -> None:
+    if not shape:
+        raise ValueError(
+            f"The closure returned a scalar, but LayerwiseSLBA reads each example's loss. {_CURE} "
+            "If the loss is not a mean over examples, use AdaptiveSLBA."
+        )
+    if not shape.numel():
+        raise ValueError(f"The closure returned no losses: their shape is {tuple(shape)}. {_CURE}")
+
+
+def _require_match(shape: torch.Size, survey: Survey) -> None:
+    examples = shape[0]
+    given = [shape for forward in survey.forwards for shape in forward]
+    rows = [call.shape for call in survey.calls.values()]
+    if any(examples in each[:2] for each in given):
+        return
+    is_flattened = any(each.numel() == examples for each in survey.token_shapes)
+    if examples == 1:
+        # A model may also take a single example with no axis for the batch.
+        matches = any(math.prod(each) == 1 for each in rows) or all(
+            len(e) < 2 for e in given or rows
+        )
+    else:
+        matches = any(each[0] % examples == 0 for each in given)
+        matches |= any(size % examples == 0 for each in rows for size in each[:1])
+        matches |= any(examples in each for each in rows) or not (given or rows)
+    if is_flattened or not matches:
+        raise ValueError(
+            f"The closure returned losses of shape {tuple(shape)}, which does not match the batch: "
+            f"the model ran on shape {tuple((given or rows)[0])}. {_CURE} Reshape flattened ones "
+            "with `.view(len(labels), -1)`, and give ignored examples a loss of 0."
+        )
+
+
+def _micro_batches(examples: int, forwards: list[list[torch.Size]]) -> list[range]:
+    """The span of each outermost call, if the calls seem to divide the examples among them."""
+    for axis in (0, 1):
+        if len(forwards) < 2 or not all(shapes and len(shapes[0]) > axis for shapes in forwards):
+            break
+        sizes = [shapes[0][axis] for shapes in forwards]
+        if all(size == examples for size in sizes):
+            break
+        # Each micro-batch may pass through several parts of the model in turn.
+        parts, remainder = divmod(sum(sizes), examples)
+        if parts and not remainder and sizes == np.repeat(sizes[::parts], parts).tolist():
+            ends = list(accumulate(sizes[::parts]))
+            return [
+                range(ends[i // parts] - size, ends[i // parts]) for i, size in enumerate(sizes)
+            ]
+    return []

@@ -1,0 +1,131 @@
+"""What is kept of the layers' inputs: one vector for each example, and a small sample of rows."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping
+
+import torch
+from torch import Tensor
+
+from torch_slba.layerwise.draws import Draws
+from torch_slba.layerwise.interception import CallKey
+from torch_slba.layerwise.layers import Kind, Layer
+from torch_slba.layerwise.moves import CHUNK_ENTRIES, Factors
+from torch_slba.layerwise.rows import Rows
+from torch_slba.layerwise.sites import ABSENT, Members, Site
+
+# The sample of a site has this many entries, within these numbers of rows.
+_SAMPLE_ENTRIES = 2**16
+_SAMPLE_ROWS = (32, 256)
+
+
+def in_chunks(tensor: Tensor, shape: torch.Size, rows: Rows) -> Iterator[tuple[Tensor, Rows]]:
+    """Views of a tensor whose first axes, of this ``shape``, are its rows; each with its rows."""
+    if tensor.numel() <= CHUNK_ENTRIES or not shape:
+        yield tensor, rows
+        return
+    count = math.prod(shape)
+    tensor = tensor.view(count, -1) if tensor.is_contiguous() else tensor
+    size = max(CHUNK_ENTRIES // tensor[0].numel(), 1)
+    parts = (each.split(size * count // len(tensor)) for each in rows)
+    for chunk, *own in zip(tensor.split(size), *parts, strict=True):
+        yield chunk, Rows(*own)
+
+
+class InputRecord:
+    """Filled during one pass. ``silent`` names the sites whose undithered inputs are all zero."""
+
+    def __init__(
+        self,
+        members: Members,
+        plan: Mapping[CallKey, Rows],
+        silent: set[Site],
+        examples: int,
+        draws: Draws,
+    ) -> None:
+        self._members, self._silent, self._draws = members, silent, draws
+        self._chains = examples + 1
+        self._calls = Counter(key.site for key in plan)
+        #: For each chain: the weighted sums of its inputs and of the constant 1.
+        self._sums: dict[Site, Tensor] = {}
+        self._totals: dict[Site, Tensor] = {}
+        self._samples: dict[Site, list[Tensor]] = defaultdict(list)
+        self._lookups: dict[Site, list[Rows]] = defaultdict(list)
+
+    def row_counts(self, site: Site) -> tuple[int, int]:
+        """The lengths of the site's displacements and of its sample."""
+        sampled = sum(map(len, self._samples.get(site, ())))
+        if site not in self._totals or site.kind == Kind.TABLE:
+            return sampled, sampled
+        return self._chains, sampled
+
+    def note(self, site: Site, layer: Layer, shape: torch.Size, rows: Rows) -> None:
+        member = self._members.leader(site)
+        like = torch.empty(0, dtype=member.dtype, device=member.parameter.device)
+        rows = Rows(rows.chains.to(like.device), rows.amplitudes.to(like), rows.weights.to(like))
+        if site not in self._totals:
+            self._totals[site] = like.new_zeros(self._chains)
+        self._totals[site].index_add_(0, rows.chains, rows.weights)
+        if site.kind == Kind.TABLE:
+            tokens = layer.inputs().flatten().to(like.device, torch.long)
+            self._samples[site].append(tokens.masked_fill(rows.amplitudes == 0, -1))
+            self._lookups[site].append(rows)
+        elif site.inputs:
+            self._note_features(site, layer.inputs().detach(), shape, rows, like)
+
+    def factors(self, site: Site, displacements: Tensor) -> Factors:
+        """Pair the chains' displacements with their inputs, and forget those."""
+        if site not in self._totals:
+            return _no_factors(site, displacements)
+        sums = self._totals.pop(site)
+        displacements = displacements.view(self._chains, site.groups, site.outputs)
+        if site.kind == Kind.TABLE:
+            chains, _, weights = map(torch.cat, zip(*self._lookups.pop(site), strict=True))
+            tokens = torch.cat(self._samples.pop(site))
+            return Factors(displacements[chains] * weights[:, None, None], tokens, tokens)
+        shape = (-1, site.groups, site.inputs)
+        inputs, sample = sums.new_zeros(self._chains, 1, 0), sums.new_zeros(0, 1, 0)
+        if site.inputs:
+            inputs, sample = self._sums.pop(site).view(shape), torch.cat(self._samples.pop(site))
+            sample = sample.view(shape)
+        if site in self._silent:
+            inputs, sample = inputs.zero_(), sample.zero_()
+        if site.bias != ABSENT:
+            inputs = torch.cat([inputs, sums[:, None, None].expand(-1, site.groups, 1)], -1)
+        return Factors(displacements, inputs, sample)
+
+    def _note_features(
+        self, site: Site, inputs: Tensor, shape: torch.Size, rows: Rows, like: Tensor
+    ) -> None:
+        features = site.groups * site.inputs
+        if site not in self._sums:
+            self._sums[site] = like.new_zeros(self._chains, features)
+        for chunk, own in in_chunks(inputs, shape, rows):
+            weighted = chunk.reshape(-1, features).to(like) * own.weights[:, None]
+            # Padding may hold anything.
+            self._sums[site].index_add_(0, own.chains, weighted.nan_to_num_(0, 0, 0))
+        wanted = min(max(_SAMPLE_ENTRIES // features, _SAMPLE_ROWS[0]), _SAMPLE_ROWS[1])
+        picks = self._pick(rows, min(math.ceil(wanted / self._calls[site]), len(rows.chains)))
+        sample = inputs[_unravel(picks.to(inputs.device), shape)]
+        self._samples[site].append(sample.reshape(-1, features).to(like).nan_to_num(0, 0, 0))
+
+    def _pick(self, rows: Rows, count: int) -> Tensor:
+        """A stratified sample of the rows that are not padding."""
+        device = rows.chains.device
+        ranks = (rows.amplitudes != 0).cumsum(0)
+        jitter = torch.rand(count, generator=self._draws.generator(device), device=device)
+        levels = (torch.arange(count, device=device) + 0.999 * jitter) * (ranks[-1] / count)
+        return torch.searchsorted(ranks, levels.long(), right=True).clamp_max(len(ranks) - 1)
+
+
+def _unravel(rows: Tensor, shape: torch.Size) -> tuple[Tensor, ...]:
+    return tuple(rows // math.prod(shape[axis + 1 :]) % size for axis, size in enumerate(shape))
+
+
+def _no_factors(site: Site, like: Tensor) -> Factors:
+    """For a site that only other ranks used."""
+    displacements = like.new_zeros(0, site.groups, site.outputs)
+    if site.kind == Kind.TABLE:
+        return Factors(displacements, *2 * [like.new_zeros(0, dtype=torch.long)])
+    inputs = like.new_zeros(0, site.groups, site.inputs + (site.bias != ABSENT))
+    return Factors(displacements, inputs, inputs[..., : site.inputs])

@@ -1,0 +1,241 @@
+"""Seeing each use that a closure makes of the trained parameters.
+
+Uses are caught as torch calls and not as calls of modules, since a weight may be tied, or be read
+by a module that does not own it. No weight is written.
+"""
+
+import weakref
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+from torch.overrides import TorchFunctionMode
+
+from torch_slba.layerwise.layers import Kind, Layer, is_plain, read_layer
+from torch_slba.layerwise.sites import Member, Members, Site, layer_sites
+from torch_slba.rotations.layer import RotatedLayer
+
+# Calls that do not read the values of the tensor that they are given.
+_DESCRIPTIONS = frozenset({
+    "shape", "size", "dim", "ndim", "ndimension", "numel", "nelement", "__len__", "dtype", "device",
+    "layout", "element_size", "stride", "data_ptr", "is_contiguous", "is_floating_point",
+    "is_complex", "is_cuda", "is_cpu", "is_meta", "is_nested", "is_sparse", "is_quantized",
+    "is_leaf", "grad", "grad_fn", "requires_grad", "requires_grad_", "_version", "__hash__",
+    "__set__", "__repr__", "new_zeros", "new_ones", "new_empty", "new_full", "new_tensor",
+    "zeros_like", "ones_like", "empty_like", "full_like", "rand_like", "randn_like",
+})  # fmt: skip
+# Calls that give the values of their first argument again, and read no other's.
+_CASTS = frozenset({"to", "type_as", "float", "half", "bfloat16", "double", "contiguous"})
+_TRANSPOSES = frozenset({"T", "mT", "t"})
+_SWAPPED = {Kind.MATRIX: Kind.TRANSPOSED, Kind.TRANSPOSED: Kind.MATRIX}
+
+
+class CallKey(NamedTuple):
+    """Names a call of a layer alike in each pass."""
+
+    site: Site
+    #: How many outermost calls of the model came before.
+    forward: int
+    #: How many calls of this site came before in that one.
+    ordinal: int
+
+
+class Visitor(Protocol):
+    def at_forward(self, arguments: list[Tensor]) -> None:
+        """An outermost call of the model, or of a part of it, begins."""
+
+    def at_layer(self, key: CallKey, layer: Layer, output: Tensor, mask: Tensor | None) -> None:
+        """``output`` may be changed in place. ``mask`` is nonzero at the tokens that count."""
+
+    def at_bare(self, member: Member) -> Tensor | None:
+        """The values to use in place of the parameter's, if any."""
+
+
+class _Alias(NamedTuple):
+    """A cast or a transpose of a trained parameter, or the parameter itself."""
+
+    member: Member
+    is_transposed: bool = False
+
+
+class Interception(TorchFunctionMode):
+    """Reports to a visitor during each pass. Its hooks last as long as ``hooks()``."""
+
+    def __init__(self, model: nn.Module, members: Members) -> None:
+        super().__init__()
+        #: Whether the closure takes derivatives, which a dither at the outputs would not reach.
+        self.saw_derivative = False
+        #: Whether the model took statistics over its batch, which couples the examples.
+        self.saw_batch_statistics = False
+        self._model = model
+        self._members = members
+        self._visitor: Visitor | None = None
+
+    @contextmanager
+    def hooks(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            for module in self._holders(self._model, set()):
+                stack.enter_context(module.register_forward_pre_hook(self._enter, with_kwargs=True))
+                stack.enter_context(module.register_forward_hook(self._leave, always_call=True))
+            yield
+
+    def run(self, function: Callable[[], Tensor], visitor: Visitor) -> Tensor:
+        self._aliases = {key: _Alias(member) for key, member in self._members.by_id.items()}
+        self._references: list[weakref.ref] = []
+        self._masks: list[Tensor | None] = []
+        self._forward = -1
+        self._calls: Counter[Site] = Counter()
+        self._rotating: Member | None = None
+        self._by_layer = not self.saw_derivative
+        self._visitor = visitor
+        try:
+            with torch.compiler.set_stance("force_eager"), self:
+                return function()
+        finally:
+            self._visitor = None
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: tuple = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        if func is torch.autograd.grad:
+            self.saw_derivative = True
+        elif func is F.batch_norm and kwargs.get("training"):
+            self.saw_batch_statistics = True
+        if not self._holds_parameter(args) and not self._holds_parameter(kwargs.values()):
+            return func(*args, **kwargs)
+        name = getattr(func, "__name__", "")
+        name = func.__self__.__name__ if name == "__get__" else name
+        if name in _DESCRIPTIONS:
+            return func(*args, **kwargs)
+        if args and (name in _CASTS or (name in _TRANSPOSES and args[0].ndim == 2)):
+            return self._follow(args[0], func(*args, **kwargs), name in _TRANSPOSES)
+
+        layer = read_layer(func, args, kwargs) if self._by_layer else None
+        sites, covered = ([], ()) if layer is None else self._sites_of(layer)
+        args = self._substituted(args, covered)
+        kwargs = dict(zip(kwargs, self._substituted(tuple(kwargs.values()), covered), strict=True))
+        output = func(*args, **kwargs)
+        if layer is not None:
+            self._report(sites, layer, output)
+        return output
+
+    def _holds_parameter(self, values: Any) -> bool:
+        for value in values:
+            if id(value) in self._aliases:
+                return True
+            if type(value) in (list, tuple) and self._holds_parameter(value):
+                return True
+        return False
+
+    def _follow(self, source: Any, result: Any, transposes: bool) -> Any:
+        alias, key, aliases = self._aliases.get(id(source)), id(result), self._aliases
+        if alias is not None and key not in aliases:
+            aliases[key] = _Alias(alias.member, alias.is_transposed != transposes)
+            self._references.append(weakref.ref(result, lambda _: aliases.pop(key, None)))
+        return result
+
+    def _sites_of(self, layer: Layer) -> tuple[list[Site], tuple[int, ...]]:
+        """The call's sites, and the ids of the arguments that they train."""
+        kind, weight, bias = layer.kind, None, None
+        alias = self._aliases.get(id(layer.weight))
+        if alias is not None and _suits_layer(alias, kind):
+            weight, kind = alias.member, _SWAPPED[kind] if alias.is_transposed else kind
+        alias = self._aliases.get(id(layer.bias))
+        if alias is not None and alias.member.is_flat and alias.member.parameter.ndim == 1:
+            bias = alias.member
+        pairs = ((layer.weight, weight), (layer.bias, bias))
+        covered = tuple(id(argument) for argument, member in pairs if member is not None)
+        return layer_sites(layer, kind, weight, bias), covered
+
+    def _substituted(self, value: Any, covered: tuple[int, ...]) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(self._substituted(item, covered) for item in value)
+        alias = self._aliases.get(id(value))
+        if alias is None or id(value) in covered or alias.member is self._rotating:
+            return value
+        assert self._visitor is not None
+        dithered = self._visitor.at_bare(alias.member)
+        if dithered is None:
+            return value
+        return (dithered.T if alias.is_transposed else dithered).to(value.device, value.dtype)
+
+    def _report(self, sites: list[Site], layer: Layer, output: Tensor) -> None:
+        assert self._visitor is not None
+        mask = self._masks[-1] if self._masks else None
+        with torch.no_grad():
+            for site in sites:
+                key = CallKey(site, self._forward, self._calls[site])
+                self._calls[site] += 1
+                self._visitor.at_layer(key, layer, output.data, mask)
+
+    def _holders(self, module: nn.Module, seen: set[nn.Module]) -> list[nn.Module]:
+        """The modules that hold a trained parameter at any depth, and can take hooks."""
+        if module in seen or isinstance(module, torch.jit.ScriptModule):
+            return []
+        seen.add(module)
+        below = [each for child in module.children() for each in self._holders(child, seen)]
+        owns = any(
+            id(parameter) in self._members.by_id for parameter in module._parameters.values()
+        )
+        return [module, *below] if below or owns else []
+
+    def _enter(self, module: nn.Module, args: tuple, kwargs: dict[str, Any]) -> Any:
+        if self._visitor is None:
+            return None
+        with torch._C.DisableTorchFunction():
+            if not self._masks:
+                self._forward += 1
+                self._calls.clear()
+                self._visitor.at_forward(_tensors_in((args, kwargs)))
+            self._masks.append(_mask_in(kwargs, self._masks[-1] if self._masks else None))
+            if isinstance(module, RotatedLayer) and self._by_layer:
+                if args:
+                    return (self._before_rotation(module, args[0]), *args[1:]), kwargs
+                return args, {k: self._before_rotation(module, v) for k, v in kwargs.items()}
+        return None
+
+    def _leave(self, module: nn.Module, *_: Any) -> None:
+        if self._visitor is not None and self._masks:
+            self._masks.pop()
+            self._rotating = None
+
+    def _before_rotation(self, module: RotatedLayer, features: Any) -> Any:
+        """Turning R by I + S is adding S x to the input, so the frozen weight is never read."""
+        member = self._members.by_id.get(id(module._parameters.get("rotation")))
+        if member is None or not is_plain(features):
+            return features
+        blocks, axis = len(member.parameter), module.kind.input_axis
+        inputs = features.movedim(axis, -1)
+        layer = Layer(Kind.ROTATION, None, None, features, lambda: inputs, axis, blocks)
+        dithered = features.clone()
+        self._report(layer_sites(layer, Kind.ROTATION, member, None), layer, dithered)
+        self._rotating = member
+        return dithered
+
+
+def _suits_layer(alias: _Alias, kind: Kind) -> bool:
+    member = alias.member
+    if member.parameter.is_complex() or (alias.is_transposed and kind not in _SWAPPED):
+        return False
+    # The unused rows of a table must be able to stay while the others move.
+    return kind != Kind.TABLE or member.geometry.ndim < 2
+
+
+def _mask_in(kwargs: dict[str, Any], outer: Tensor | None) -> Tensor | None:
+    """The mask of (examples, tokens) that holds inside a call."""
+    mask = kwargs.get("attention_mask", outer)
+    return mask if mask is None or (is_plain(mask) and mask.ndim == 2) else outer
+
+
+def _tensors_in(value: Any) -> list[Tensor]:
+    if isinstance(value, Tensor):
+        return [value] if value.ndim and not value.is_nested else []
+    if hasattr(value, "keys") and hasattr(value, "values"):
+        value = list(value.values())
+    is_sequence = isinstance(value, list | tuple)
+    return [tensor for item in value for tensor in _tensors_in(item)] if is_sequence else []

@@ -1,0 +1,216 @@
+"""Reading a torch call as a layer: a map that is linear in its weight and its bias."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+
+class Kind(StrEnum):
+    """How a weight acts. The values are saved."""
+
+    #: Shaped (outputs, inputs...), as in Linear and in convolutions.
+    MATRIX = "matrix"
+    #: Shaped (inputs, outputs), as in Conv1D and in ``x @ weight``.
+    TRANSPOSED = "transposed"
+    #: One factor for each feature, as in a norm.
+    GAIN = "gain"
+    TABLE = "table"
+    #: The blocks of a rotated layer.
+    ROTATION = "rotation"
+    #: In some other way, so that the parameter itself is dithered.
+    BARE = "bare"
+
+
+@dataclass(frozen=True)
+class Layer:
+    """One call. A row is one vector of features, of the output or of what the weight multiplies."""
+
+    kind: Kind
+    weight: Tensor | None
+    bias: Tensor | None
+    argument: Tensor
+    #: Gives what the weight multiplies: the rows' axes, and then the features' axes.
+    inputs: Callable[[], Tensor]
+    #: The axis of the output that holds its features.
+    axis: int = -1
+    #: Independent maps that lie side by side, as in a grouped convolution.
+    groups: int = 1
+
+
+def read_layer(function: Any, args: tuple, kwargs: dict[str, Any]) -> Layer | None:
+    reader = _READERS.get(function)
+    try:
+        layer = None if reader is None else reader(*args, **kwargs)
+    except TypeError:
+        # A rare form of the call, such as one with ``out=``.
+        return None
+    return layer if layer is not None and is_plain(layer.argument) else None
+
+
+def is_plain(tensor: Any) -> bool:
+    """Whether it is a dense, real tensor whose rows can be kept beyond the call."""
+    return (
+        type(tensor) is Tensor
+        and tensor.layout == torch.strided
+        and tensor.numel() > 0
+        and not (tensor.is_nested or tensor.is_complex())
+        and not torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+    )
+
+
+def _linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Layer | None:
+    return Layer(Kind.MATRIX, weight, bias, input, lambda: input) if weight.ndim == 2 else None
+
+
+def _addmm(input: Tensor, mat1: Tensor, mat2: Tensor) -> Layer:
+    bias = input if input.shape == mat2.shape[1:] else None
+    return Layer(Kind.TRANSPOSED, mat2, bias, mat1, lambda: mat1)
+
+
+def _matmul(input: Tensor, other: Tensor) -> Layer | None:
+    if isinstance(input, nn.Parameter) and input.ndim == 2 and other.ndim >= 2:
+        return Layer(Kind.MATRIX, input, None, other, lambda: other.mT, axis=-2)
+    return Layer(Kind.TRANSPOSED, other, None, input, lambda: input) if other.ndim == 2 else None
+
+
+def _convolution(
+    input: Tensor,
+    weight: Tensor,
+    bias: Tensor | None = None,
+    stride: Any = 1,
+    padding: Any = 0,
+    dilation: Any = 1,
+    groups: int = 1,
+) -> Layer:
+    patches = partial(_patches, input, weight.shape[2:], stride, padding, dilation)
+    return Layer(Kind.MATRIX, weight, bias, input, patches, axis=1 - weight.ndim, groups=groups)
+
+
+def _patches(image: Tensor, kernel: torch.Size, stride: Any, padding: Any, dilation: Any) -> Tensor:
+    """A view shaped (examples, positions..., channels, kernel...)."""
+    axes = len(kernel)
+
+    def per_axis(value: Any) -> list[int]:
+        return ([value] * axes if isinstance(value, int) else list(value) * axes)[:axes]
+
+    strides, dilations = per_axis(stride), per_axis(dilation)
+    reaches = [step * (size - 1) for step, size in zip(dilations, kernel, strict=True)]
+    if padding == "same":
+        sides = [(reach // 2, reach - reach // 2) for reach in reaches]
+    else:
+        sides = [(side, side) for side in per_axis(0 if padding == "valid" else padding)]
+    patches = F.pad(image, [side for pair in reversed(sides) for side in pair])
+    first = image.ndim - axes
+    for axis in range(axes):
+        patches = patches.unfold(first + axis, reaches[axis] + 1, strides[axis])
+        patches = patches[..., :: dilations[axis]]
+    return patches.movedim(first - 1, first - 1 + axes)
+
+
+def _embedding(
+    input: Tensor, weight: Tensor, padding_idx: int | None = None, *_: Any, **__: Any
+) -> Layer:
+    def tokens() -> Tensor:
+        """The padding token is given as -1."""
+        if padding_idx is None:
+            return input[..., None]
+        return input.masked_fill(input == padding_idx % len(weight), -1)[..., None]
+
+    return Layer(Kind.TABLE, weight, None, input, tokens)
+
+
+def _gain(
+    weight: Tensor | None,
+    bias: Tensor | None,
+    argument: Tensor,
+    normalized: Callable[[], Tensor],
+    axis: int,
+) -> Layer | None:
+    vector = bias if weight is None else weight
+    if vector is None or vector.ndim != 1:
+        return None
+    return Layer(
+        Kind.GAIN, weight, bias, argument, lambda: normalized().movedim(axis, -1), axis, len(vector)
+    )
+
+
+def _layer_norm(
+    input: Tensor, normalized_shape: Any, weight: Any = None, bias: Any = None, eps: float = 1e-5
+) -> Layer | None:
+    return _gain(weight, bias, input, partial(F.layer_norm, input, normalized_shape, eps=eps), -1)
+
+
+def _rms_norm(
+    input: Tensor, normalized_shape: Any, weight: Any = None, eps: float | None = None
+) -> Layer | None:
+    return _gain(weight, None, input, partial(F.rms_norm, input, normalized_shape, eps=eps), -1)
+
+
+def _group_norm(
+    input: Tensor, num_groups: int, weight: Any = None, bias: Any = None, eps: float = 1e-5
+) -> Layer | None:
+    return _gain(weight, bias, input, partial(F.group_norm, input, num_groups, eps=eps), 1)
+
+
+def _batch_norm(
+    input: Tensor,
+    running_mean: Tensor | None,
+    running_var: Tensor | None,
+    weight: Any = None,
+    bias: Any = None,
+    training: bool = False,
+    momentum: float = 0.1,
+    eps: float = 1e-5,
+) -> Layer | None:
+    statistics = (None, None) if training else (running_mean, running_var)
+    normalized = partial(F.batch_norm, input, *statistics, training=training, eps=eps)
+    return _gain(weight, bias, input, normalized, 1)
+
+
+def _instance_norm(
+    input: Tensor,
+    running_mean: Tensor | None = None,
+    running_var: Tensor | None = None,
+    weight: Any = None,
+    bias: Any = None,
+    use_input_stats: bool = True,
+    momentum: float = 0.1,
+    eps: float = 1e-5,
+) -> Layer | None:
+    if use_input_stats:
+        return _gain(weight, bias, input, partial(F.instance_norm, input, eps=eps), 1)
+    return _batch_norm(input, running_mean, running_var, weight, bias, eps=eps)
+
+
+def _elementwise(is_product: bool, input: Any, other: Any) -> Layer | None:
+    """A vector that multiplies, or is added to, each row of a batch."""
+    if not (isinstance(input, Tensor) and isinstance(other, Tensor)):
+        return None
+    vector, rows = sorted((input, other), key=lambda tensor: tensor.ndim)
+    if rows.ndim < 2 or vector.shape != rows.shape[-1:] or math.prod(vector.shape) < 2:
+        return None
+    weight, bias = (vector, None) if is_product else (None, vector)
+    return _gain(weight, bias, rows, lambda: rows, -1)
+
+
+_READERS: dict[Any, Callable[..., Layer | None]] = {
+    F.linear: _linear,
+    F.embedding: _embedding,
+    F.layer_norm: _layer_norm,
+    F.rms_norm: _rms_norm,
+    F.group_norm: _group_norm,
+    F.batch_norm: _batch_norm,
+    F.instance_norm: _instance_norm,
+    **dict.fromkeys((torch.addmm, Tensor.addmm), _addmm),
+    **dict.fromkeys((torch.matmul, torch.mm, Tensor.matmul, Tensor.mm, Tensor.__matmul__), _matmul),
+    **dict.fromkeys((F.conv1d, F.conv2d, F.conv3d), _convolution),
+    **dict.fromkeys((torch.mul, Tensor.mul), partial(_elementwise, True)),
+    **dict.fromkeys((torch.add, Tensor.add), partial(_elementwise, False)),
+}

@@ -1,0 +1,179 @@
+"""LayerwiseSLBA, as a torch optimizer."""
+
+import math
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.optim.optimizer import ParamsT
+
+from torch_slba.evaluation.interrupts import deferring_interrupt
+from torch_slba.evaluation.losses import Closure, refusing_backward
+from torch_slba.evaluation.replay import Replay
+from torch_slba.layerwise.interception import Interception
+from torch_slba.layerwise.passes import Passes
+from torch_slba.layerwise.sites import Members
+from torch_slba.layerwise.state import LayerwiseRun, from_record, to_record
+from torch_slba.layerwise.step import Step
+from torch_slba.layerwise.team import Team
+from torch_slba.optimizers import checkpoint, parameters, settings
+from torch_slba.optimizers.base import LieBracketOptimizer
+from torch_slba.optimizers.held import constant_entries
+from torch_slba.report import Report
+
+
+class _LastStep(NamedTuple):
+    loss: float
+    lr: tuple[float, ...]
+    kappa: tuple[float, ...]
+    #: Sums of the squared changes. They stay on their devices until a report is asked for.
+    changes: tuple[Tensor, ...] = ()
+
+
+class LayerwiseSLBA(LieBracketOptimizer[LayerwiseRun]):
+    """Trains a neural network from forward passes, with a dither for each example.
+
+    The closure returns one loss for each example, or for each token as (examples, tokens), and
+    ``step`` returns their mean. A step costs ``probes + 1`` forward passes.
+
+    Args:
+        model: The network that the closure runs.
+        params: Parameters or groups, as in torch. By default, all of the model's that require grad.
+        lr: The length of a step, without a unit. One default serves small and large models.
+        kappa: The inverse temperature of the paper's noise. ``math.inf`` adds none.
+        probes: Dithered forward passes in a step.
+        seed: Seeds the dither. By default it is drawn from torch's global generator.
+        distributed: "data" if each rank has its own part of the batch, or "off".
+        weight_decay: The factor of an L2 penalty, as in Adam and SGD.
+        maximize: Whether to raise the closure's values, such as rewards.
+    """
+
+    _SAVED_AS = "LayerwiseSLBA"
+    _SHARED_SETTINGS = ("probes",)
+    _PICKLED = ("model", "_last")
+    _LEAST_USUAL_LR = 3e-3
+
+    def __init__(
+        self,
+        model: nn.Module,
+        params: ParamsT | None = None,
+        lr: float = 0.3,
+        kappa: float = math.inf,
+        *,
+        probes: int = 8,
+        seed: int | None = None,
+        distributed: str = "data",
+        weight_decay: float = 0.0,
+        maximize: bool = False,
+    ) -> None:
+        if not isinstance(model, nn.Module):
+            raise TypeError(
+                f"LayerwiseSLBA needs the model itself, but got a {type(model).__name__}. Write "
+                "`LayerwiseSLBA(model)`, or `LayerwiseSLBA(model, params)` to train a part of it."
+            )
+        self.model = model
+        self.probes = settings.require_count("probes", probes, 2)
+        settings.require_choice("distributed", distributed, ("data", "off"))
+        if params is None:
+            params = [p for p in model.parameters() if p.requires_grad]
+            parameters.require_trainable([{"params": params}])
+        defaults = {"lr": lr, "kappa": kappa, "weight_decay": weight_decay, "maximize": maximize}
+        super().__init__(params, defaults, LayerwiseRun, seed, distributed)
+
+    def report(self) -> Report:
+        """The figures of the last step. Radius, slope and curvature are relative to the outputs."""
+        run, last = self._run, self._last
+        layout = self._layout_of(range(len(self.param_groups)))
+        weights = {member.parameter: member.parameter.detach() for member in layout.members}
+        return Report(
+            steps=run.steps,
+            evaluations=run.evaluations,
+            skipped_steps=run.skipped_steps,
+            loss=last.loss,
+            chain_losses=(),
+            lr=last.lr,
+            kappa=last.kappa,
+            radius=run.landscape.radius,
+            slope=math.sqrt(run.landscape.squared_slope),
+            curvature=abs(run.landscape.curvature),
+            time_step=run.landscape.time_step,
+            move=math.sqrt(sum(map(float, last.changes)) / max(layout.entries, 1)),
+            constraint_error=max(layout.constraint_errors(weights), default=0.0),
+        )
+
+    @torch.compiler.disable
+    @torch.no_grad()
+    def _step(self, closure: Closure) -> Tensor:
+        parameters.require_trainable(self.param_groups)
+        members, trained = Members(self.param_groups), self._all_parameters()
+        devices = {parameter.device for parameter in trained if not parameter.is_meta}
+        team = Team(self._join_ranks(next(p.device for p in trained if p.requires_grad)))
+        interception = Interception(self.model, members)
+        with Replay(devices) as replay:
+            with interception.hooks():
+                with nullcontext() if self._run.checked else refusing_backward(trained):
+                    passes = Passes(closure, replay, interception, team)
+                is_finite = not team.any(not np.isfinite(passes.centre).all())
+                replay.keep_effects(is_finite)
+                step = Step(self._run, members, passes, team, constant_entries(replay.modules))
+                probes, repeat = passes.centre[None], None
+                if is_finite and members.by_id:
+                    repeat = None if self._run.checked else passes.undithered()
+                    probes = step.measure(self.probes, interception)
+                    self._warn_if(step.is_unattributed)
+            loss = self._finish(step, passes, team, probes, repeat, replay.calls)
+        return passes.like.new_tensor(loss)
+
+    def _finish(
+        self, step: Step, passes: Passes, team: Team, probes: Any, repeat: Any, calls: int
+    ) -> float:
+        tokens = passes.batch.tokens
+        rows = np.vstack([passes.centre, passes.centre if repeat is None else repeat, probes])
+        gathered = team.gather((rows, tokens))
+        # Each rank's examples count by their tokens, as they would in one padded batch.
+        examples = [each.shape[1] for each, _ in gathered]
+        mean_tokens = np.average([count for _, count in gathered], weights=examples)
+        rows = np.hstack([each * (count / mean_tokens) for each, count in gathered])
+        centre, probes = rows[0], rows[2:]
+        with np.errstate(invalid="ignore"):
+            last = _LastStep(float(centre.mean()), *self._read_schedule())
+        is_finite = bool(np.isfinite(rows).all())
+        moves = is_finite and len(probes) > 1
+        if moves:
+            first = sum(examples[: team.rank])
+            step.integrate(centre, probes, slice(first, first + examples[team.rank]))
+        run = replace(step.run, steps=step.run.steps + 1, evaluations=step.run.evaluations + calls)
+        if moves or not is_finite:
+            # The batch is reviewed as one chain, by its largest changes.
+            with np.errstate(invalid="ignore"):
+                changes = np.abs(rows - centre).max(axis=1, keepdims=True)
+            run = self._health.review(
+                run, changes[0], None if repeat is None else changes[1], changes[2:]
+            )
+        with deferring_interrupt():
+            if moves and run.landscape.time_step:
+                last = last._replace(changes=tuple(step.move()))
+            self._run, self._last = run, last
+        return last.loss
+
+    def _warn_if(self, is_unattributed: bool) -> None:
+        if is_unattributed:
+            self._health.warn_once(
+                "A dither of one example changes the other examples' losses as much as its own, so "
+                "only their mean is used, and training is slow. Return the losses in the order of "
+                "the batch, with the examples on the first axis."
+            )
+
+    def _record(self) -> dict[str, Any]:
+        return to_record(self._run)
+
+    def _read_saved(
+        self, record: dict[str, Any], entries: checkpoint.Entries
+    ) -> tuple[LayerwiseRun, checkpoint.Entries]:
+        return from_record(record), {}
+
+    def _forget_last_step(self) -> None:
+        self._last = _LastStep(math.nan, *self._read_schedule())

@@ -1,0 +1,121 @@
+"""Finding by measurement which rows of a layer's call belong to which example.
+
+Shapes cannot tell: a batch may be as large as its texts are long, and a layer may also run on other
+data. But if the rows of half the examples are dithered, only those examples' losses may change.
+"""
+
+from collections import defaultdict, deque
+from collections.abc import Generator
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_slba.arrays import Array, Mask
+from torch_slba.layerwise.batch import Batch
+from torch_slba.layerwise.interception import CallKey
+from torch_slba.layerwise.rows import Order, Orders, possible_orders
+from torch_slba.layerwise.sites import Site
+from torch_slba.layerwise.survey import Survey
+
+# The share of an example's change that may come from the others' dither. A wrong order gives a
+# half. The first allows for rounding, and the second for examples that are really coupled.
+_EXACT_LEAK = 0.01
+_COUPLED_LEAK = 0.35
+# After this many passes in one step, calls are no longer told apart.
+_MOST_TRIALS = 24
+# Later calls of a site, as in a recurrent network, are taken to be like this one.
+_LAST_ORDINAL = 3
+
+
+class CallKind(NamedTuple):
+    """Calls that are taken to have one order, in this step and in later ones."""
+
+    site: Site
+    forward: int
+    ordinal: int
+    axes: int
+
+
+class Trial(NamedTuple):
+    """A request for the losses' changes when these calls are dithered at these examples alone."""
+
+    orders: Orders
+    examples: Mask
+
+
+class RowSearch:
+    """``run()`` yields trials and is sent their results. ``found`` is what it adds to ``known``."""
+
+    def __init__(
+        self, survey: Survey, batch: Batch, known: dict[CallKind, Order | None], is_coupled: bool
+    ) -> None:
+        self.found: dict[CallKind, Order | None] = {}
+        #: For this step. Where nothing could be measured, it has the most usual order.
+        self.orders: dict[CallKey, Order | None] = {}
+        self._batch, self._is_coupled, self._trials = batch, is_coupled, 0
+        self._calls: dict[CallKind, list[CallKey]] = defaultdict(list)
+        self._options: dict[CallKind, list[Order]] = {}
+        self._likeness: dict[CallKind, tuple] = {}
+        for key, call in survey.calls.items():
+            span = batch.span(key.forward)
+            options = possible_orders(call.shape, len(span))
+            forward = 0 if len(span) < batch.examples else min(max(key.forward, 0), _LAST_ORDINAL)
+            kind = CallKind(key.site, forward, min(key.ordinal, _LAST_ORDINAL), len(call.shape))
+            if len(span) == 1:
+                self.orders[key] = Order(0)
+            elif not options or (kind in known and known[kind] in (*options, None)):
+                self.orders[key] = known[kind] if options else None
+            else:
+                self.orders[key] = options[0]
+                self._calls[kind].append(key)
+                shared = self._options.get(kind, options)
+                self._options[kind] = [order for order in shared if order in options]
+                self._likeness[kind] = (call.shape, kind.forward, kind.ordinal)
+
+    def run(self, generator: np.random.Generator) -> Generator[Trial, Array, None]:
+        # Each micro-batch is split evenly, and in no pattern that a wrong order could follow.
+        self._half = np.zeros(self._batch.examples, dtype=bool)
+        for span in {self._batch.span(key.forward) for key in self.orders}:
+            self._half[span.start : span.stop] = generator.permutation(len(span)) % 2
+        pending = deque([[kind for kind, options in self._options.items() if options]])
+        self._settle([kind for kind, options in self._options.items() if not options], None)
+        while pending and (kinds := pending.popleft()):
+            classes = defaultdict(list)
+            for kind in kinds:
+                classes[self._likeness[kind], *self._options[kind]].append(kind)
+            choices = len(self._options[kinds[0]]) if len(classes) == 1 else 1
+            enough = _COUPLED_LEAK if self._is_coupled and choices == len(classes) == 1 else 0
+            leaks: list[float] = []
+            while len(leaks) < choices and min(leaks, default=1) > _EXACT_LEAK:
+                leaks.append((yield from self._leak(kinds, len(leaks))))
+            best = int(np.argmin(leaks))
+            if np.isnan(leaks[best]):
+                continue
+            if leaks[best] <= max(_EXACT_LEAK, enough):
+                self._settle(kinds, best)
+            elif len(classes) > 1:
+                pending.extend(classes.values())
+            elif len(kinds) > 1 and self._trials < _MOST_TRIALS and not self._is_coupled:
+                pending.extend([kinds[: len(kinds) // 2], kinds[len(kinds) // 2 :]])
+            else:
+                self._settle(kinds, best if leaks[best] <= _COUPLED_LEAK else None)
+
+    def _leak(self, kinds: list[CallKind], choice: int) -> Generator[Trial, Array, float]:
+        """NaN if no loss changes."""
+        orders = {key: self._options[kind][choice] for kind in kinds for key in self._calls[kind]}
+        self._trials += 1
+        first = np.square((yield Trial(orders, self._half)))
+        if not first[~self._half].any():
+            return 0.0 if first.any() else np.nan
+        self._trials += 1
+        second = np.square((yield Trial(orders, ~self._half)))
+        total = first + second
+        with np.errstate(invalid="ignore"):
+            return float(
+                np.mean(np.where(self._half, second, first)[total != 0] / total[total != 0])
+            )
+
+    def _settle(self, kinds: list[CallKind], choice: int | None) -> None:
+        for kind in kinds:
+            self.found[kind] = None if choice is None else self._options[kind][choice]
+            self.orders.update(dict.fromkeys(self._calls[kind], self.found[kind]))

@@ -1,0 +1,122 @@
+"""The places where the dither enters, and the parameters that each of them trains."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_slba.geometry import EuclideanGeometry, Geometry, geometry_for
+from torch_slba.layerwise.layers import Kind, Layer
+from torch_slba.optimizers import settings
+
+#: Stands in a site for a weight or a bias that it lacks or does not train.
+ABSENT = -1
+
+
+class Site(NamedTuple):
+    """One way in which parameters are used. All the calls of a layer share a site."""
+
+    #: Positions among the optimizer's parameters.
+    weight: int
+    bias: int
+    kind: Kind
+    groups: int
+    #: The features of each group. A bare parameter's outputs are its coordinates.
+    inputs: int
+    outputs: int
+
+    @property
+    def width(self) -> int:
+        return self.groups * self.outputs
+
+
+class Rule(NamedTuple):
+    """The settings of a parameter's group."""
+
+    lr: float
+    kappa: float
+    maximize: bool
+    weight_decay: float
+
+
+class Member(NamedTuple):
+    position: int
+    parameter: Tensor
+    geometry: Geometry
+    rule: Rule
+
+    @property
+    def is_flat(self) -> bool:
+        return isinstance(self.geometry, EuclideanGeometry)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The real dtype that its moves are computed in."""
+        return torch.promote_types(self.parameter.dtype.to_real(), torch.float32)
+
+    @property
+    def coordinate_shape(self) -> tuple[int, ...]:
+        shape, dtype = self.parameter.shape, self.parameter.dtype
+        split = len(shape) - self.geometry.ndim
+        return (*shape[:split], self.geometry.coordinate_count(shape[split:], dtype))
+
+    def widened(self) -> Tensor:
+        """The values in float32 or wider. They may be the parameter's own memory."""
+        return self.parameter.detach().to(torch.promote_types(self.parameter.dtype, self.dtype))
+
+
+class Members:
+    """The parameters that this step moves. A group at lr == 0 is not even dithered."""
+
+    def __init__(self, groups: Sequence[dict[str, Any]]) -> None:
+        listed = ((parameter, group) for group in groups for parameter in group["params"])
+        self.by_id: dict[int, Member] = {}
+        for position, (parameter, group) in enumerate(listed):
+            rule = Rule(
+                settings.read_lr(group),
+                settings.read_kappa(group),
+                settings.read_maximize(group),
+                settings.read_weight_decay(group),
+            )
+            if parameter.requires_grad and parameter.numel() and rule.lr > 0:
+                geometry = geometry_for(getattr(parameter, "manifold", None))
+                self.by_id.setdefault(id(parameter), Member(position, parameter, geometry, rule))
+        self._by_position = {member.position: member for member in self}
+
+    def __iter__(self) -> Iterator[Member]:
+        return iter(self.by_id.values())
+
+    def __getitem__(self, position: int) -> Member:
+        return self._by_position[position]
+
+    def leader(self, site: Site) -> Member:
+        """The site's weight, or else its bias."""
+        return self[site.bias if site.weight == ABSENT else site.weight]
+
+
+def bare_site(member: Member) -> Site:
+    return Site(member.position, ABSENT, Kind.BARE, 1, 0, math.prod(member.coordinate_shape))
+
+
+def layer_sites(layer: Layer, kind: Kind, weight: Member | None, bias: Member | None) -> list[Site]:
+    """A bias is one more input of its weight's site, if the two move by one rule in flat space."""
+    if weight is None or bias is None:
+        is_shared = False
+    else:
+        is_shared = weight.is_flat and weight.rule[:3] == bias.rule[:3]
+    sites = []
+    if weight is not None:
+        shape = weight.parameter.shape
+        if kind in (Kind.TRANSPOSED, Kind.TABLE):
+            inputs, outputs = shape
+        else:
+            inputs, outputs = math.prod(shape[1:]), shape[0] // layer.groups
+        if kind == Kind.ROTATION:
+            inputs = outputs = shape[-1]
+        shared = bias.position if bias is not None and is_shared else ABSENT
+        sites.append(Site(weight.position, shared, kind, layer.groups, inputs, outputs))
+    if bias is not None and not is_shared:
+        sites.append(Site(ABSENT, bias.position, Kind.MATRIX, 1, 0, bias.parameter.numel()))
+    return sites

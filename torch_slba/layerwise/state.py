@@ -1,0 +1,89 @@
+"""What LayerwiseSLBA remembers between steps, and its saved form."""
+
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torch_slba.layerwise.layers import Kind
+from torch_slba.layerwise.row_search import CallKind
+from torch_slba.layerwise.rows import Order
+from torch_slba.layerwise.sites import Site
+from torch_slba.layerwise.step_length import Landscape
+from torch_slba.optimizers.run import Counters
+
+
+class SiteState(NamedTuple):
+    #: Steps in which the site was used.
+    uses: int
+    #: The size of its outputs: at the start, and as a running mean.
+    first_size: float
+    size: float
+    #: The running mean square of the change that its raw move makes to its outputs.
+    effect: Tensor
+    #: Running moments of its inputs.
+    statistics: tuple[Tensor, ...]
+
+
+@dataclass(frozen=True)
+class LayerwiseRun(Counters):
+    """All that the next step depends on, apart from the parameters and their groups."""
+
+    landscape: Landscape = field(default_factory=Landscape)
+    #: Updated in place, one site at a time, so that the moments are never held twice.
+    sites: dict[Site, SiteState] = field(default_factory=dict)
+    orders: dict[CallKind, Order | None] = field(default_factory=dict)
+    #: For parameters that no pass was seen to use: whether the loss depends on them all the same.
+    hidden: dict[int, bool] = field(default_factory=dict)
+
+
+def to_record(run: LayerwiseRun) -> dict[str, Any]:
+    """Plain values and copies of the tensors.
+
+    What grows during a run is in tuples, which `torch.distributed.checkpoint` saves whole.
+    """
+    sites = (
+        state._asdict()
+        | {
+            "site": _plain_site(site),
+            "effect": state.effect.clone(),
+            "statistics": tuple(tensor.clone() for tensor in state.statistics),
+        }
+        for site, state in run.sites.items()
+    )
+    orders = (
+        (_plain_site(kind.site), *kind[1:], order and tuple(order))
+        for kind, order in run.orders.items()
+    )
+    return {each.name: getattr(run, each.name) for each in fields(Counters)} | {
+        "landscape": asdict(run.landscape),
+        "sites": tuple(sites),
+        "orders": tuple(orders),
+        "hidden": tuple(run.hidden.items()),
+    }
+
+
+def from_record(record: dict[str, Any]) -> LayerwiseRun:
+    """The saved tensors are shared, since no step writes to a tensor of its state."""
+    return LayerwiseRun(
+        **{each.name: record[each.name] for each in fields(Counters)},
+        landscape=Landscape(**record["landscape"]),
+        sites={
+            _site(saved["site"]): SiteState(*(saved[name] for name in SiteState._fields))
+            for saved in record["sites"]
+        },
+        orders={
+            CallKind(_site(site), *rest): order and Order(*order)
+            for site, *rest, order in record["orders"]
+        },
+        hidden=dict(record["hidden"]),
+    )
+
+
+def _plain_site(site: Site) -> tuple:
+    return (site.weight, site.bias, site.kind.value, *site[3:])
+
+
+def _site(saved: tuple) -> Site:
+    weight, bias, kind, *sizes = saved
+    return Site(weight, bias, Kind(kind), *sizes)
