@@ -1,113 +1,112 @@
-"""Measure what fine-tuning with rotations costs in memory and in time. Prints Markdown tables.
+"""Measure what fine-tuning costs in memory, in time and in precision. Prints Markdown tables.
 
     python examples/finetuning_cost.py
 
-Each figure comes from a fresh process, on the CPU. Run it on an otherwise idle Linux or macOS.
+Each figure of memory or time comes from a fresh process, on the CPU. Run it on an otherwise idle
+Linux or macOS.
 """
 
 import argparse
+import importlib
 import multiprocessing
 import os
-import re
 import resource
 import statistics
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from importlib.util import find_spec
+from itertools import islice
+from typing import NamedTuple
 from unittest import mock
 
-ATTENTION = r".*\.attn\.(c_attn|c_proj)"
-# The layers of the text example, and the most that one would rotate.
-OVERHEAD_TARGETS = {
-    "query and value, last two layers": r".*\.[45]\.attention\.self\.(query|value)",
-    "query and value, all layers": ["query", "value"],
-    "every linear layer": "all-linear",
-}
+import cost_cases
+import torch
+from cost_cases import Losses, Way
+from torch import Tensor, nn
+from torch.nn.functional import cross_entropy
+
+import torch_slba
+
+Build = Callable[[], tuple[nn.Module, Losses]]
+
 INFERENCE = "Inference"
-ZEROTH_ORDER = "AdaptiveSLBA, rotations on every attention layer"
-BACKPROPAGATION = "Backpropagation to the attention weights, SGD"
 # glibc keeps a varying share of freed tensors, hundreds of MiB here. This makes it return them all.
 RETURN_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": "131072"}
+HAS_PEFT = find_spec("peft") is not None
 
 
-def load(name: str, batch_size: int, length: int):
-    """A model without its head, and a loss on one random batch."""
-    # Imported here because a child starts with its parent's peak memory, which must stay small.
-    import torch
-    from transformers import AutoModel
-    from transformers.utils import logging
-
-    logging.disable_progress_bar()
-    torch.manual_seed(0)
-    model = AutoModel.from_pretrained(name).eval().requires_grad_(False)
-    model.config.use_cache = False
-    tokens = torch.randint(model.config.vocab_size, (batch_size, length))
-    return model, lambda: model(tokens).last_hidden_state[..., 0].square().mean()
+class Peak(NamedTuple):
+    #: The peak resident memory of the whole process.
+    mib: float
+    weights_mib: float
+    passes: int
 
 
-def peak_memory(method: str, steps: int, options: argparse.Namespace) -> tuple[float, int]:
-    """The peak resident memory of the whole process in MiB, and the forward passes made."""
-    import torch
+def peak_memory(build: Build, way: Way | None, steps: int) -> Peak:
+    """Without a ``way`` to train, each step is a pass of inference."""
+    # Every process holds the same libraries and all the weights, which a file may map lazily.
+    torch.optim.SGD([torch.zeros(1)]).step()
+    if HAS_PEFT:
+        importlib.import_module("peft")
+    model, losses = build()
+    for weight in model.parameters():
+        weight.max()
+    weights_mib = sum(weight.nbytes for weight in model.parameters()) / 2**20
+    passes = 0
 
-    model, loss = load(options.memory_model, options.memory_batch, options.memory_length)
-    passes = steps
-    if method == ZEROTH_ORDER:
-        from torch_slba import AdaptiveSLBA, add_rotations
+    def counted() -> Tensor:
+        nonlocal passes
+        passes += 1
+        return losses()
 
-        optimizer = AdaptiveSLBA(add_rotations(model, ATTENTION))
-        for _ in range(steps):
-            optimizer.step(loss)
-        passes = optimizer.evaluations
-    elif method == BACKPROPAGATION:
-        weights = [
-            module.weight.requires_grad_()
-            for name, module in model.named_modules()
-            if re.fullmatch(ATTENTION, name)
-        ]
-        optimizer = torch.optim.SGD(weights, lr=1e-5)
-        for _ in range(steps):
-            optimizer.zero_grad()
-            loss().backward()
-            optimizer.step()
-    else:
-        with torch.no_grad():
-            for _ in range(steps):
-                loss()
+    step = way.stepper(model) if way else torch.no_grad()(lambda closure: closure())
+    for _ in range(steps):
+        step(counted)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (2**20 if sys.platform == "darwin" else 2**10), passes
+    return Peak(peak / (2**20 if sys.platform == "darwin" else 2**10), weights_mib, passes)
 
 
-def step_times(targets: str | list[str], options: argparse.Namespace) -> list[float]:
-    """Medians: a plain forward pass, a rotated one, a step, and the share outside the closure."""
-    import torch
-
-    from torch_slba import AdaptiveSLBA
-    from torch_slba.rotations import add_rotations
-
-    model, loss = load(options.time_model, options.time_batch, options.time_length)
-
-    def timed(durations: list[float]) -> torch.Tensor:
-        start = time.perf_counter()
-        value = loss()
-        durations.append(time.perf_counter() - start)
-        return value
-
-    plain: list[float] = []
-    with torch.no_grad():
-        for _ in range(options.time_steps + 1):
-            timed(plain)
-    optimizer = AdaptiveSLBA(add_rotations(model, targets))
+def step_times(build: Build, way: Way, steps: int) -> tuple[float, float, float]:
+    """Means: the seconds of a pass outside any step, the seconds of a step, and its passes."""
+    model, losses = build()
+    step = way.stepper(model)
+    counted = mock.Mock(side_effect=losses)
     rows = []
-    for _ in range(options.time_steps + 1):
-        calls: list[float] = []
-        start = time.perf_counter()
-        optimizer.step(partial(timed, calls))
-        step = time.perf_counter() - start
-        rows.append((statistics.median(calls), step, 1 - sum(calls) / step))
-    # The first of each warms up.
-    return [statistics.median(column[1:]) for column in (plain, *zip(*rows, strict=True))]
+    for _ in range(steps + 1):
+        counted.reset_mock()
+        # The main thread's processor time is the wall time of an idle machine.
+        start = time.thread_time()
+        with torch.no_grad():
+            losses(), losses()
+        middle = time.thread_time()
+        step(counted)
+        rows.append(((middle - start) / 2, time.thread_time() - middle, counted.call_count))
+    # The first warms up.
+    return tuple(map(statistics.fmean, zip(*rows[1:], strict=True)))
+
+
+def digits_loss(pretrained: bool, dtype: torch.dtype, seed: int, steps: int) -> float:
+    """The held-out loss after all weights of a small network have learnt the turned digits."""
+    # Only this table needs scikit-learn.
+    from digits_task import evaluate, load_split, pretrained_network
+
+    training, held_out = load_split(degrees=30)
+    torch.manual_seed(seed)
+    model = nn.Sequential(nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 10))
+    model = (pretrained_network() if pretrained else model).to(dtype)
+    optimizer = torch_slba.LayerwiseSLBA(model, seed=seed)
+    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, steps)
+
+    def losses(images: Tensor, labels: Tensor) -> Tensor:
+        return cross_entropy(model(images.to(dtype)).float(), labels, reduction="none")
+
+    for batch in islice(training.batches(64, seed), steps):
+        optimizer.step(partial(losses, *batch))
+        schedule.step()
+    return evaluate(model.float(), held_out)[0]
 
 
 def in_fresh_process(function: Callable, *arguments):
@@ -115,63 +114,133 @@ def in_fresh_process(function: Callable, *arguments):
         return pool.submit(function, *arguments).result()
 
 
-def compare_peaks(options: argparse.Namespace) -> dict[str, float]:
-    """One process for each method."""
-    ours, passes = in_fresh_process(peak_memory, ZEROTH_ORDER, options.memory_steps, options)
-    # The allocator's peak creeps up from pass to pass, so inference makes just as many.
-    inference, _ = in_fresh_process(peak_memory, INFERENCE, passes, options)
-    backward, _ = in_fresh_process(peak_memory, BACKPROPAGATION, options.memory_steps, options)
-    return {INFERENCE: inference, ZEROTH_ORDER: ours, BACKPROPAGATION: backward}
+def compare_peaks(build: Build, ways: dict[str, Way], steps: int) -> dict[str, Peak]:
+    """One process for each way to train, and one for inference."""
+    peaks = {name: in_fresh_process(peak_memory, build, way, steps) for name, way in ways.items()}
+    # The allocator's peak rises from pass to pass, so inference makes just as many.
+    passes = max((peak.passes for peak in peaks.values()), default=steps)
+    return {INFERENCE: in_fresh_process(peak_memory, build, None, passes)} | peaks
+
+
+def peaks_in_use(build: Build, ways: dict[str, Way], steps: int) -> dict[str, Peak]:
+    with mock.patch.dict(os.environ, RETURN_FREED_MEMORY):
+        return compare_peaks(build, ways, steps)
+
+
+def selected(ways: dict[str, Way], options: argparse.Namespace) -> dict[str, Way]:
+    return {
+        name: way
+        for name, way in ways.items()
+        if any(part.lower() in name.lower() for part in options.ways)
+        and (HAS_PEFT or way.unfreeze is not cost_cases.lora)
+    }
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    lines = (f"| {' | '.join(cells)} |" for cells in (header, ["---"] * len(header), *rows))
+    print(title, "\n".join(lines), sep="\n\n", end="\n\n", flush=True)
+
+
+def with_range(sample: Sequence[float], form: str) -> str:
+    middle, low, high = (f"{pick(sample):{form}}" for pick in (statistics.median, min, max))
+    return middle if low == high else f"{middle} ({low} to {high})"
 
 
 def print_memory(options: argparse.Namespace) -> None:
-    print(f"{options.memory_model}, batch {options.memory_batch} × {options.memory_length}\n")
-    runs = [compare_peaks(options) for _ in range(options.memory_repeats)]
-    medians = {method: statistics.median(run[method] for run in runs) for method in runs[0]}
-    with mock.patch.dict(os.environ, RETURN_FREED_MEMORY):
-        in_use = compare_peaks(options)
-    print("| Method | Peak (MiB) | Against inference | Peak in use (MiB) | Against inference |")
-    print("|---|---|---|---|---|")
-    for method, median in medians.items():
-        peaks = [run[method] for run in runs]
-        print(
-            f"| {method} | {median:,.0f} ({min(peaks):,.0f} to {max(peaks):,.0f}) "
-            f"| {median / medians[INFERENCE]:.2f}× "
-            f"| {in_use[method]:,.0f} | {in_use[method] / in_use[INFERENCE]:.2f}× |"
-        )
-    print(flush=True)
+    model, batch, length = options.memory_model, options.memory_batch, options.memory_length
+    build = partial(cost_cases.transformer, model, batch, length, options.memory_head)
+    case = build, selected(cost_cases.GPT2_WAYS, options), options.memory_steps
+    columns = {
+        "Peak (MiB)": [compare_peaks(*case) for _ in range(options.memory_repeats)],
+        "Peak in use (MiB)": [peaks_in_use(*case)],
+    }
+    header, rows = ["Method"], {}
+    for title, runs in columns.items():
+        if runs:
+            header += [title, "Against inference"]
+            peaks = {name: [run[name].mib for run in runs] for name in runs[0]}
+            for name, sample in peaks.items():
+                ratio = statistics.median(sample) / statistics.median(peaks[INFERENCE])
+                rows.setdefault(name, [name]).extend([with_range(sample, ",.0f"), f"{ratio:.2f}×"])
+    print_table(f"{model}, batch {batch} × {length}", header, rows.values())
+
+
+def print_stack(options: argparse.Namespace) -> None:
+    sizes = options.stack_width, options.stack_depth, options.stack_batch
+    ways, rows = selected(cost_cases.STACK_WAYS, options), []
+    for dtype in ("float32", "bfloat16"):
+        build = partial(cost_cases.stack, *sizes, getattr(torch, dtype))
+        peaks = peaks_in_use(build, ways, options.stack_steps)
+        inference = peaks.pop(INFERENCE)
+        for name, peak in peaks.items():
+            extra = peak.mib - inference.mib
+            size = f"{peak.weights_mib:,.0f} MiB of {dtype}"
+            rows.append([name, size, f"{extra:,.0f}", f"{extra / peak.weights_mib:.0%}"])
+    header = ["Method", "Weights", "Above inference (MiB)", "Share of the weights"]
+    print_table("Width {}, {} layers, batch {}".format(*sizes), header, rows)
 
 
 def print_time(options: argparse.Namespace) -> None:
-    print(f"{options.time_model}, batch {options.time_batch} × {options.time_length}\n")
-    print("| Rotations on | Plain forward (ms) | Rotated forward (ms) | Step (ms) | Optimizer |")
-    print("|---|---|---|---|---|")
-    for name, targets in OVERHEAD_TARGETS.items():
-        *seconds, share = in_fresh_process(step_times, targets, options)
-        times = " | ".join(f"{1000 * value:,.1f}" for value in seconds)
-        print(f"| {name} | {times} | {share:.1%} |", flush=True)
+    model, batch, length = options.time_model, options.time_batch, options.time_length
+    build, rows = partial(cost_cases.transformer, model, batch, length, False), []
+    for name, way in selected(cost_cases.BERT_WAYS, options).items():
+        forward, step, passes = in_fresh_process(step_times, build, way, options.time_steps)
+        # Hooks work inside the closure, so the time outside it would be too little.
+        share = 1 - passes * forward / step
+        rows.append(
+            [name, f"{1e3 * forward:.1f}", f"{passes:.1f}", f"{1e3 * step:.0f}", f"{share:.0%}"]
+        )
+    header = ["Method", "Pass (ms)", "Passes a step", "Step (ms)", "Optimizer's share"]
+    print_table(f"{model}, batch {batch} × {length}", header, rows)
 
 
-def main() -> None:
+def print_precision(options: argparse.Namespace) -> None:
+    steps, dtypes, rows = options.precision_steps, ("float32", "bfloat16", "float16"), []
+    for start, pretrained in {"Random": False, "Trained on upright digits": True}.items():
+        rows.append([start])
+        for dtype in dtypes:
+            losses = [digits_loss(pretrained, getattr(torch, dtype), n, steps) for n in range(3)]
+            rows[-1].append(with_range(losses, ".3f"))
+    print_table(f"LayerwiseSLBA's held-out loss after {steps} steps", ["Start", *dtypes], rows)
+
+
+# A child starts with its parent's peak memory, so what runs in this process comes last.
+TABLES = {
+    "memory": print_memory,
+    "stack": print_stack,
+    "time": print_time,
+    "precision": print_precision,
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     add = parser.add_argument
-    add("--only", choices=["memory", "time"])
+    add("--only", choices=TABLES)
+    add("--ways", nargs="+", default=[""], metavar="TEXT", help="only rows with any of these")
     add("--memory-model", default="openai-community/gpt2", help="a model of GPT-2's family")
+    add("--memory-head", action="store_true", help="keep its head, and use the next-token loss")
     add("--memory-batch", type=int, default=8)
     add("--memory-length", type=int, default=256)
-    add("--memory-steps", type=int, default=1)
-    add("--memory-repeats", type=int, default=5, help="processes for each method")
-    add("--time-model", default="sentence-transformers/all-MiniLM-L6-v2", help="a 6-layer BERT")
+    add("--memory-steps", type=int, default=2, help="optimizers hold state from the second on")
+    add("--memory-repeats", type=int, default=5, help='processes for "Peak"; 0 leaves it out')
+    add("--stack-width", type=int, default=2048)
+    add("--stack-depth", type=int, default=16)
+    add("--stack-batch", type=int, default=8)
+    add("--stack-steps", type=int, default=3)
+    add("--time-model", default="sentence-transformers/all-MiniLM-L6-v2", help="a BERT")
     add("--time-batch", type=int, default=16)
     add("--time-length", type=int, default=16)
     add("--time-steps", type=int, default=15)
-    options = parser.parse_args()
-    if options.only != "time":
-        print_memory(options)
-    if options.only != "memory":
-        print_time(options)
+    add("--precision-steps", type=int, default=100)
+    options = parser.parse_args(arguments)
+    if not HAS_PEFT and options.only in (None, "memory"):
+        print("Leaving out LoRA, which needs: pip install peft\n")
+    for name, print_one in TABLES.items():
+        if options.only in (None, name):
+            print_one(options)
 
 
 if __name__ == "__main__":
