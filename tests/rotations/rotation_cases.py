@@ -55,7 +55,7 @@ def tiny_llama(width=16):
 
 TARGETS = ["v_proj", "up_proj"]
 TOKENS = torch.randint(24, (8, 5), generator=torch.Generator().manual_seed(0))
-OPTIMIZERS = ["adaptive"]
+OPTIMIZERS = ["adaptive", "layerwise"]
 ADAPTERS = ["rotations", "lora"]
 
 

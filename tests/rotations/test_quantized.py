@@ -17,14 +17,13 @@ from rotations.rotation_cases import (
 )
 from transformers import AutoModelForCausalLM, BitsAndBytesConfig
 
-from torch_slba import add_rotations, load_rotations, merge_rotations, save_rotations
+from torch_slba import AdaptiveSLBA, add_rotations, load_rotations, merge_rotations, save_rotations
 
 # The narrowest that the 4-bit kernels take.
 WIDTH = 64
 FORMATS = {
     "nf4": {"load_in_4bit": True, "bnb_4bit_quant_type": "nf4", "bnb_4bit_use_double_quant": True},
-    # That threshold keeps the activations from being rounded too.
-    "int8": {"load_in_8bit": True, "llm_int8_threshold": 1e-6},
+    "int8": {"load_in_8bit": True},
 }
 pytestmark = pytest.mark.filterwarnings("error:The rotations")
 
@@ -58,9 +57,20 @@ def test_a_quantized_layer_meets_the_rotated_input(quantized):
 @pytest.mark.parametrize("optimizer", OPTIMIZERS)
 @pytest.mark.parametrize("adapter", ADAPTERS)
 def test_adapters_learn_about_as_fast_as_on_the_plain_model(quantized, adapter, optimizer):
-    first, *_, last = fit(adapt(quantized(), adapter), optimizer, 6)
-    plain = fit(adapt(tiny_llama(WIDTH), adapter), optimizer, 6)
-    assert first - last > (plain[0] - plain[-1]) / 2 > 0.02
+    def gain(model):
+        before = losses(model).mean()
+        fit(model, optimizer, 5)
+        return before - losses(model).mean()
+
+    assert gain(adapt(quantized(), adapter)) > gain(adapt(tiny_llama(WIDTH), adapter)) / 2 > 0.02
+
+
+def test_a_step_leaves_the_quantized_arithmetic_as_it_was(quantized):
+    model = adapt(quantized(), "rotations")
+    before = losses(model)
+    with pytest.raises(ZeroDivisionError):
+        AdaptiveSLBA(model.parameters()).step(lambda: losses(model).mean() + 1 // 0)
+    assert torch.equal(losses(model), before)
 
 
 def test_rotations_pass_between_the_quantized_and_the_plain_model(quantized, tmp_path):

@@ -1,6 +1,7 @@
 """Making every evaluation of a step see the same random numbers, buffers and batch."""
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack
 from typing import Any, Self, TypeVar
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 
 from torch_slba.evaluation.modules import watching_modules
 from torch_slba.evaluation.precision import Precision
+from torch_slba.evaluation.quantization import suspend_input_rounding
 from torch_slba.evaluation.snapshots import (
     HOST_GENERATORS,
     RandomSnapshot,
@@ -44,6 +46,7 @@ class Replay:
         #: The first argument of each of its calls of an embedding table.
         self.lookups: dict[nn.Module, list[Any]] = {}
         self._inside_module = False
+        self._at_exit = ExitStack()
         self._precision = Precision(devices)
         self._random = RandomSnapshot([*torch_generators(devices), *HOST_GENERATORS])
         self._tensors = TensorSnapshot(buffers)
@@ -54,6 +57,7 @@ class Replay:
         return self
 
     def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
+        self._at_exit.close()
         self._precision.use_users()
         for snapshot in self._before if error_type else self._after:
             snapshot.restore()
@@ -87,6 +91,7 @@ class Replay:
             new = [each for each in module.modules() if each not in self.modules]
             self.modules.update(new)
             self._tensors.add_buffers(new)
+            suspend_input_rounding(new, self._at_exit)
         if isinstance(module, nn.Embedding | nn.EmbeddingBag):
             self.lookups.setdefault(module, []).append(args[0] if args else kwargs.get("input"))
         if self._inside_module:
