@@ -25,12 +25,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    texts = gather_texts(options)
     output = options.output
-    if output and options.file and output.exists() and output.samefile(options.file):
+    if output and options.file and output.resolve() == options.file.resolve():
         raise InputError(f"--output {output} would overwrite the texts. Name another file.")
     if output and (output.is_dir() or not output.parent.is_dir()):
         raise InputError(f"--output {output} must name a file in a folder that exists.")
+    texts = gather_texts(options)
     classifier = Classifier.load(options.folder, options.device)
     tokens = classifier.scorer.encode(texts, classifier.max_tokens)
     chances, indices = predict(classifier.score, tokens, options.batch_size).softmax(1).max(1)

@@ -1,0 +1,158 @@
+import csv
+import io
+import json
+import shutil
+import sys
+import tomllib
+from importlib.metadata import EntryPoint
+from pathlib import Path
+
+import pytest
+import torch
+from safetensors.torch import load_file
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from transformers import AutoModel, AutoTokenizer
+
+from torch_slba.text import checkpoint, tune
+from torch_slba.text.command import main
+
+
+@pytest.fixture
+def command(capsys):
+    def run(*arguments):
+        capsys.readouterr()
+        main(list(map(str, arguments)))
+        return capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def tuning(folders, tmp_path, monkeypatch):
+    """The arguments of a short run, which writes ./tuned."""
+    monkeypatch.chdir(tmp_path)
+    return ["tune", folders / "data.csv", "--model", folders / "encoder", "--evaluations", 90]
+
+
+def rows_of(text):
+    return list(csv.DictReader(io.StringIO(text)))
+
+
+def fail_after(count, error, monkeypatch):
+    calls, batch_losses = iter(range(count)), tune.batch_losses
+
+    def failing(*arguments):
+        if next(calls, None) is None:
+            monkeypatch.setattr(tune, "batch_losses", batch_losses)
+            raise error
+        return batch_losses(*arguments)
+
+    monkeypatch.setattr(tune, "batch_losses", failing)
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in Path(folder).iterdir() if path.is_file()}
+
+
+def test_the_console_command_is_declared():
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text("utf-8"))
+    assert EntryPoint("", project["project"]["scripts"]["torch-slba"], "").load() is main
+
+
+def test_tune_learns_and_label_agrees_with_its_figures(command, tuning, folders, kind):
+    data = folders / "data.csv"
+    printed = command(*tuning, "--model", folders / kind, "--evaluations", 400, "--held-out", data)
+    *_, loss_before, loss_after, _, accuracy, _ = printed.out.splitlines()[-1].split("|")
+    assert float(loss_after) < float(loss_before) / 2
+    assert "100%" in printed.err
+    (log,) = Path("tuned/logs").iterdir()
+    assert len(EventAccumulator(str(log)).Reload().Scalars("loss/by_step")) > 30
+
+    command("label", "tuned", data, "--text-column", 1, "--output", "labels.csv")
+    rows = rows_of(Path("labels.csv").read_text())
+    truth = list(csv.reader(io.StringIO(data.read_text())))
+    assert [row["text"] for row in rows] == [text.strip() for text, _ in truth]
+    right = sum(row["label"] == label for row, (_, label) in zip(rows, truth, strict=True))
+    assert f"{right / len(truth):.1%}" == accuracy.strip()
+    assert right > 0.9 * len(truth)
+
+
+@torch.no_grad()
+def test_the_folder_needs_only_transformers(command, tuning, folders, monkeypatch):
+    command(*tuning)
+    model, tokenizer = AutoModel.from_pretrained("tuned"), AutoTokenizer.from_pretrained("tuned")
+    head = json.loads(Path("tuned/classifier.json").read_text())
+    mean = model(**tokenizer("sun day", return_tensors="pt"))[0].mean(1)[0]
+    logits = torch.tensor(head["weight"]) @ (mean / mean.norm()) + torch.tensor(head["bias"])
+    chance, index = logits.softmax(0).max(0)
+
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(b"sun day\n")))
+    for source in ([], ["--text", "sun day"]):
+        (row,) = rows_of(command("label", "tuned", *source).out)
+        assert row["label"] == head["labels"][index]
+        assert float(row["probability"]) == pytest.approx(chance.item(), abs=6e-4)
+
+    base = load_file(folders / "encoder/model.safetensors")
+    changed = {name for name, value in model.state_dict().items() if not value.equal(base[name])}
+    assert {name.rpartition(".")[0] for name in changed} == {
+        f"encoder.layer.{depth}.attention.self.{part}"
+        for depth in (1, 2)
+        for part in ("query", "value")
+    }
+
+
+@pytest.mark.parametrize("killed", [False, True])
+def test_an_interrupted_run_ends_exactly_as_a_whole_one(command, tuning, monkeypatch, killed):
+    command(*tuning, "--output", "whole")
+    if killed:
+        # Keep what the disk held at the moment of the failure, as after SIGKILL.
+        monkeypatch.setattr(checkpoint, "SECONDS_BETWEEN_SAVES", 0)
+        save, copies = checkpoint.Checkpoint.save, []
+        monkeypatch.setattr(
+            checkpoint.Checkpoint,
+            "save",
+            lambda self: (save(self), copies.append(self.path.read_bytes())),
+        )
+    fail_after(50, KeyboardInterrupt, monkeypatch)
+    with pytest.raises(SystemExit, match="130"):
+        command(*tuning, "--overwrite")
+    if killed:
+        Path("tuned", checkpoint.NAME).write_bytes(copies[1])
+    assert "Resuming after" in command(*tuning, "--overwrite").out
+    assert contents("tuned") == contents("whole")
+    assert len(list(Path("tuned/logs").iterdir())) == 1
+
+
+def test_nothing_in_the_folder_is_replaced_unasked(command, tuning, monkeypatch):
+    def refused(message, *arguments):
+        before = contents("tuned")
+        with pytest.raises(SystemExit, match=message):
+            command(*arguments)
+        assert contents("tuned") == before
+
+    fail_after(30, MemoryError, monkeypatch)
+    with pytest.raises(MemoryError):
+        command(*tuning)
+    refused("a run with other --seed, training texts", *tuning, "--seed", 1)
+    refused("finishes when it is run again", "label", "tuned", "--text", "sun")
+    Path("tuned", checkpoint.NAME).write_bytes(b"PK")
+    refused("damaged. Give --overwrite", *tuning)
+    assert "Resuming" not in command(*tuning, "--overwrite").out
+    refused("holds a model already", *tuning)
+    refused("is the model to tune", *tuning, "--model", "tuned", "--overwrite")
+    refused("is a file", *tuning, "--output", "tuned/config.json")
+    shutil.copy(tuning[1], "tuned/new.csv")
+    refused("overwrite the texts", "label", "tuned", "tuned/new.csv", "--output", "tuned/new.csv")
+    refused("If that is a text, give --text", "label", "tuned", "a fine day")
+    Path("tuned/classifier.json").write_text("{")
+    refused("classifier.json is damaged", "label", "tuned", "--text", "sun")
+
+
+def test_without_transformers_only_show_works_and_the_error_names_the_extra(
+    command, tuning, monkeypatch
+):
+    monkeypatch.setitem(sys.modules, "transformers", None)
+    assert command("show", tuning[1]).out.startswith("good\t'sun")
+    with pytest.raises(SystemExit, match="`text` extra"):
+        command(*tuning)
+    assert not Path("tuned").exists()

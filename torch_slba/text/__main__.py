@@ -1,0 +1,3 @@
+from torch_slba.text.command import main
+
+main()
