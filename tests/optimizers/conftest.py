@@ -3,7 +3,7 @@ import functools
 import pytest
 import torch
 
-from torch_slba import SLBA, AdaptiveSLBA
+from torch_slba import SLBA, AdaptiveSLBA, LayerwiseSLBA
 
 
 @pytest.fixture(params=["fixed", "adaptive"])
@@ -31,6 +31,7 @@ class Recipe:
 RECIPES = {
     "fixed": Recipe(lambda _, params, **k: SLBA(params, **{"lr": 0.005} | k), torch.mean),
     "adaptive": Recipe(lambda _, params, **k: AdaptiveSLBA(params, **k), torch.mean),
+    "layerwise": Recipe(LayerwiseSLBA, lambda losses: losses),
 }
 
 

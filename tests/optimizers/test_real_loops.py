@@ -102,6 +102,7 @@ def test_autocast_around_step_is_the_same_as_autocast_inside_the_closure(make):
     assert (weight.T @ weight - torch.eye(8)).abs().max() < 1e-6
 
 
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="torch 2.6 cannot trace a ManifoldParameter")
 def test_a_compiled_model_trains_without_recompiling(make):
     model, reference, graphs = Toy(), Toy(), []
     torch.compiler.reset()

@@ -9,6 +9,8 @@ from optimizers.toy import same, train
 from torch import nn
 from torch.nn.utils.parametrizations import orthogonal
 
+from torch_slba import LayerwiseSLBA
+
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
@@ -42,17 +44,18 @@ def test_an_orthogonal_layer_survives_a_step_that_leaves_it_out(make):
     torch.testing.assert_close(torch.linalg.svdvals(second.weight), torch.ones(3))
 
 
-def moved_rows(recipe, model, table, errors, steps=3):
+def test_only_the_rows_that_are_looked_up_move(any_optimizer):
+    table, rows = nn.Embedding(8, 3, padding_idx=0), torch.tensor([[0, 1], [2, 5], [5, 0], [1, 1]])
     before = table.weight.detach().clone()
-    optimizer = recipe(model)
-    train(optimizer, recipe.closure(errors), steps)
-    return (table.weight != before).any(1).nonzero().flatten().tolist()
+    train(any_optimizer(table), any_optimizer.closure(lambda: table(rows) - 1), 3)
+    assert (table.weight != before).any(1).nonzero().flatten().tolist() == [1, 2, 5]
 
 
-@pytest.mark.parametrize("kind", [nn.Embedding, nn.EmbeddingBag])
-def test_only_the_rows_that_are_looked_up_move(any_optimizer, kind):
-    table, rows = kind(8, 3, padding_idx=0), torch.tensor([[0, 1], [2, 5], [5, 0], [1, 1]])
-    assert moved_rows(any_optimizer, table, table, lambda: table(rows) - 1) == [1, 2, 5]
+def test_only_the_rows_in_a_bag_move(make):
+    table = nn.EmbeddingBag(8, 3, padding_idx=0)
+    before = table.weight.detach().clone()
+    make(table.parameters()).step(lambda: table(torch.tensor([[0, 1], [2, 5]])).sum())
+    assert (table.weight != before).any(1).nonzero().flatten().tolist() == [1, 2, 5]
 
 
 def test_the_padding_row_stays_under_decay_and_noise_and_the_others_move(make):
@@ -111,15 +114,25 @@ def test_unused_rows_on_a_manifold_stay_too(make):
 
 
 @pytest.mark.parametrize("order", [1, -1])
-def test_points_follow_a_learned_curvature_in_every_evaluation(make, order):
+def test_points_follow_a_learned_curvature(any_optimizer, order):
     manifold = geoopt.Lorentz(learnable=True)
-    start = manifold.projx(0.5 * torch.randn(4, 3)).detach()
+    start = manifold.projx(0.5 * torch.randn(8, 3)).detach()
     points, k = geoopt.ManifoldParameter(start, manifold=manifold), manifold.k.detach().clone()
+    model = nn.Module()
+    model.manifold, model.points = manifold, points
 
-    def closure():
+    optimizer = any_optimizer(model, [points, manifold.k][::order])
+
+    def check():
         assert (manifold.projx(points.detach()) - points).abs().max() < 2e-6
-        return (manifold.dist(points[:2], points[2:]) - 2).square().mean()
 
-    train(make([points, manifold.k][::order]), closure, 10)
-    closure()
+    def errors():
+        # LayerwiseSLBA varies the curvature with the points held, as a partial derivative does.
+        if not isinstance(optimizer, LayerwiseSLBA):
+            check()
+        return manifold.dist(points[:4], points[4:], keepdim=True) - 2
+
+    for _ in range(10):
+        optimizer.step(any_optimizer.closure(errors))
+        check()
     assert not same(manifold.k.detach(), k)

@@ -72,6 +72,7 @@ def run_on_this_rank(folder):
     torch.save(results, folder / f"{rank}.pt")
 
 
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="fully_shard has no ignored_params in 2.6")
 def test_two_ranks_train_and_save_a_sharded_model(tmp_path):
     """One test, so that parallel workers do not each start the processes."""
     torchrun(__file__, tmp_path)

@@ -10,6 +10,7 @@ from torch_slba.layerwise.row_search import CallKind
 from torch_slba.layerwise.rows import Order
 from torch_slba.layerwise.sites import Site
 from torch_slba.layerwise.step_length import Landscape
+from torch_slba.optimizers.checkpoint import pack_growing, unpack_growing
 from torch_slba.optimizers.run import Counters
 
 
@@ -38,10 +39,7 @@ class LayerwiseRun(Counters):
 
 
 def to_record(run: LayerwiseRun) -> dict[str, Any]:
-    """Plain values and copies of the tensors.
-
-    What grows during a run is in tuples, which `torch.distributed.checkpoint` saves whole.
-    """
+    """Plain values and copies of the tensors."""
     sites = (
         state._asdict()
         | {
@@ -57,9 +55,9 @@ def to_record(run: LayerwiseRun) -> dict[str, Any]:
     )
     return {each.name: getattr(run, each.name) for each in fields(Counters)} | {
         "landscape": asdict(run.landscape),
-        "sites": tuple(sites),
-        "orders": tuple(orders),
-        "hidden": tuple(run.hidden.items()),
+        "sites": pack_growing(tuple(sites)),
+        "orders": pack_growing(tuple(orders)),
+        "hidden": pack_growing(tuple(run.hidden.items())),
     }
 
 
@@ -70,13 +68,13 @@ def from_record(record: dict[str, Any]) -> LayerwiseRun:
         landscape=Landscape(**record["landscape"]),
         sites={
             _site(saved["site"]): SiteState(*(saved[name] for name in SiteState._fields))
-            for saved in record["sites"]
+            for saved in unpack_growing(record["sites"])
         },
         orders={
             CallKind(_site(site), *rest): order and Order(*order)
-            for site, *rest, order in record["orders"]
+            for site, *rest, order in unpack_growing(record["orders"])
         },
-        hidden=dict(record["hidden"]),
+        hidden=dict(unpack_growing(record["hidden"])),
     )
 
 

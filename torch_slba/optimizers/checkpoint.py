@@ -127,7 +127,9 @@ def _copied(entry: dict[str, Any]) -> dict[str, Any]:
 
 
 def _check_format(record: dict[str, Any], version: int, settings: dict[str, Any]) -> None:
-    if record["format_version"] > version:
+    # Each optimizer counts its own versions.
+    is_ours = record["settings"]["optimizer"] == settings["optimizer"]
+    if is_ours and record["format_version"] > version:
         raise ValueError(
             f"The state has format version {record['format_version']}, which is newer than "
             f"version {version} that this torch_slba reads. Upgrade torch_slba."
