@@ -5,6 +5,7 @@ import torch
 from integrations.trainer_cases import (
     OPTIMIZERS,
     assert_same_run,
+    build_optimizer,
     lightning_trainer,
     plain_loop,
     rotated_gpt2,
@@ -156,7 +157,7 @@ def test_hooks_logs_and_metrics_are_as_with_adam(tmp_path, library, optimizer_cl
 
     class Mine(SLBAModule, Existing):
         def configure_optimizers(self):
-            return optimizer_class(self.parameters())
+            return build_optimizer(optimizer_class, self)
 
     def fit(base):
         calls = []

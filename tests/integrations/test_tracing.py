@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-import transformers
+from integrations.trainer_cases import bert, t5
 from rotations.rotation_cases import tiny_gpt2
 from torch.nn import functional as F
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -38,6 +38,7 @@ def accumulated(x, labels):
 
 
 CLASS_WEIGHTS = torch.arange(1.0, N + 1)
+LETTERS = torch.tensor([[1, 0], [1, 2], [3, 2], [2, 0]])
 LOSSES = {
     "flattened": lambda x, labels: F.cross_entropy(x.view(-1, N), labels.view(-1)),
     "class weights": lambda x, labels: F.cross_entropy(
@@ -58,7 +59,7 @@ LOSSES = {
     "weighted l1": lambda x, labels: F.l1_loss(x[:, 0], torch.eye(N), weight=labels.abs() / 2),
     "divergence": lambda x, labels: F.kl_div(x, torch.ones_like(x), reduction="batchmean"),
     "ctc": lambda x, labels: F.ctc_loss(
-        x.log_softmax(2).transpose(0, 1), torch.tensor([[1, 2]] * N), [N] * N, [1, 2, 2, 1]
+        x.log_softmax(2).transpose(0, 1), LETTERS[LETTERS > 0], [N] * N, [1, 2, 2, 1]
     ),
 }
 BY_EXAMPLE = {"soft labels", "two losses", "multi-label", "divergence", "ctc"}
@@ -96,27 +97,6 @@ def test_each_term_changes_as_the_loss_does_when_only_its_logits_change(case):
 def test_a_loss_that_is_no_sum_over_examples_is_refused(function):
     with pytest.raises(ValueError, match='reduction="none"'):
         require_same_factors(*(trace(function, token_batch())[1] for _ in range(2)))
-
-
-def bert(kind, **settings):
-    config = transformers.BertConfig(
-        vocab_size=24, hidden_size=8, num_hidden_layers=1, num_attention_heads=2,
-        intermediate_size=8, initializer_range=0.5, **settings,
-    )  # fmt: skip
-    return getattr(transformers, f"BertFor{kind}")(config)
-
-
-def t5():
-    config = transformers.T5Config(
-        vocab_size=24,
-        d_model=8,
-        d_kv=4,
-        d_ff=8,
-        num_layers=1,
-        num_heads=2,
-        decoder_start_token_id=0,
-    )
-    return transformers.T5ForConditionalGeneration(config)
 
 
 def test_the_terms_of_real_models_are_their_examples_own_losses():

@@ -8,7 +8,7 @@ from peft import LoraConfig, get_peft_model
 from rotations.rotation_cases import tiny_gpt2
 from safetensors.torch import load_file
 
-from torch_slba import AdaptiveSLBA
+from torch_slba import LayerwiseSLBA
 from torch_slba.integrations.transformers import SLBATrainer
 from torch_slba.rotations import add_rotations
 
@@ -60,7 +60,7 @@ RUNS = {
 }
 
 
-def train(build, rows, folder, checkpoint=None, optimizer=AdaptiveSLBA, keywords=(), **settings):
+def train(build, rows, folder, checkpoint=None, optimizer=LayerwiseSLBA, keywords=(), **settings):
     """The model's state after four steps, with a checkpoint after two."""
     torch.manual_seed(0)
     model = build()

@@ -12,6 +12,7 @@ from integrations.trainer_cases import (
     rotated_gpt2,
     run_trainer,
     sentences,
+    using,
 )
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
@@ -20,10 +21,12 @@ from transformers import (
     BertConfig,
     BertForTokenClassification,
     GPT2LMHeadModel,
+    Seq2SeqTrainer,
+    Seq2SeqTrainingArguments,
     TrainingArguments,
 )
 
-from torch_slba import SLBA, AdaptiveSLBA
+from torch_slba import SLBA, AdaptiveSLBA, LayerwiseSLBA
 from torch_slba.integrations.transformers import SLBATrainer
 from torch_slba.rotations import add_rotations, load_rotations
 
@@ -132,10 +135,6 @@ def points(count=8):
     return [{"x": torch.randn(3), "labels": 1.0} for _ in range(count)]
 
 
-def using(optimizer_class, **settings):
-    return {"optimizer_cls_and_kwargs": (optimizer_class, settings)}
-
-
 class Subclass(AdaptiveSLBA):
     pass
 
@@ -195,6 +194,34 @@ def test_a_built_optimizer_is_used(tmp_path, optimizer_class):
     trainer.train()
     assert optimizer.steps == 3
     assert logged(trainer, "learning_rate") == [0.004] * 3
+
+
+@pytest.mark.parametrize("optimizer_class", OPTIMIZERS)
+def test_weight_decay_shrinks_weights_but_not_biases_and_gains(tmp_path, optimizer_class):
+    def train(decay):
+        torch.manual_seed(0)
+        model = Regression()
+        trainer = make_trainer(
+            model, points(), tmp_path, keywords=using(optimizer_class), max_steps=20,
+            weight_decay=decay,
+        )  # fmt: skip
+        trainer.train()
+        return model, trainer.optimizer.param_groups
+
+    (decayed, groups), (free, _) = train(30.0), train(0.0)
+    assert [(len(g["params"]), g["weight_decay"]) for g in groups] == [(1, 30.0), (3, 0.0)]
+    assert groups[0]["params"][0] is decayed.head.weight
+    assert decayed.head.weight.norm() < 0.8 * free.head.weight.norm()
+
+
+def test_a_subclass_that_has_no_argument_for_the_optimizer_takes_one(tmp_path):
+    class Mine(SLBATrainer, Seq2SeqTrainer):
+        pass
+
+    model, arguments = Regression(), Seq2SeqTrainingArguments(tmp_path, use_cpu=True)
+    assert Mine(model, arguments, **using(LayerwiseSLBA, probes=4)).create_optimizer().probes == 4
+    with pytest.raises(RuntimeError, match="not both"):
+        Mine(model, arguments, optimizers=(LayerwiseSLBA(model), None), **using(SLBA))
 
 
 def test_a_gradient_optimizer_is_refused(tmp_path):

@@ -1,19 +1,80 @@
 """Joining the losses of a step's micro-batches into what the optimizer's closure returns."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_slba import LayerwiseSLBA
+from torch_slba.integrations._terms import Terms, per_example
+from torch_slba.integrations._tracing import LossTracer, require_same_factors
+from torch_slba.integrations._unreduced import widened
+from torch_slba.optimizers.base import LieBracketOptimizer
 
 
-def mean_over_ranks(value: float, device: torch.device) -> float:
-    if not (dist.is_available() and dist.is_initialized()):
-        return value
-    total = torch.tensor(value, dtype=torch.float32, device=device)
-    dist.all_reduce(total)
-    return total.item() / dist.get_world_size()
+def measure(optimizer: object, batch: Any, compute: Callable[[], Any]) -> tuple[Any, Any]:
+    """What `compute` returns for a micro-batch, and its loss in the form that `StepLoss` takes."""
+    if not isinstance(optimizer, LayerwiseSLBA):
+        output = compute()
+        return output, _loss_in(output)
+    with LossTracer(batch) as tracer:
+        output = compute()
+    loss = _loss_in(output)
+    return output, None if loss is None else tracer.read(loss)
+
+
+class StepLoss:
+    """Joins the micro-batches' losses in each evaluation of one step.
+
+    Args:
+        optimizer: It decides between one mean loss and a loss for each example.
+        shares: The factor of each micro-batch's scalar loss in the step's.
+    """
+
+    def __init__(self, optimizer: LieBracketOptimizer, shares: Sequence[float]) -> None:
+        self._optimizer = optimizer
+        self._shares = shares
+        self._first: Sequence[Any] = ()
+        self._count = 0.0
+
+    def join(self, losses: Sequence[Any]) -> Any:
+        if any(loss is None for loss in losses):
+            raise TypeError("The loss function returned None. End it with `return loss`.")
+        if not isinstance(self._optimizer, LayerwiseSLBA):
+            return _weighted_sum(losses, self._shares)
+        if not any(isinstance(loss, Terms) for loss in losses):
+            return _concatenate(losses)
+        return self._join_terms([_as_terms(loss) for loss in losses])
+
+    def _join_terms(self, losses: list[Terms]) -> Tensor:
+        """Losses whose mean over all entries and ranks is Σ share · scalar."""
+        # The mean over no items is NaN, but the rows must stay: the layers have seen them.
+        parts = [
+            terms.times(share) if share else Terms(torch.zeros_like(terms.values))
+            for terms, share in zip(losses, self._shares, strict=True)
+        ]
+        values = _concatenate([part.values for part in parts])
+        if not self._first:
+            self._first, self._count = losses, self._count_entries(values)
+            _warn_of_rest(parts)
+        else:
+            for first, later in zip(self._first, losses, strict=True):
+                require_same_factors(first, later)
+        if any(part.has_rest for part in parts):
+            # It must not make an ignored token look counted.
+            counted = values != 0 if values.ndim == 2 else torch.ones_like(values)
+            rest = sum(part.rest for part in parts)
+            values = values + counted * (rest / counted.sum().clamp(min=1))
+        return values * self._count
+
+    def _count_entries(self, values: Tensor) -> float:
+        count = float(values.numel())
+        is_shared = self._optimizer.distributed != "off"
+        return _mean_over_ranks(count, values.device) if is_shared else count
 
 
 def shares_of(weights: Sequence[float], device: torch.device, across_ranks: bool) -> list[float]:
@@ -23,21 +84,52 @@ def shares_of(weights: Sequence[float], device: torch.device, across_ranks: bool
     """
     total = float(sum(weights))
     if across_ranks:
-        total = mean_over_ranks(total, device)
+        total = _mean_over_ranks(total, device)
     return [weight / total if total else 0.0 for weight in weights]
 
 
-def weighted_sum(losses: Sequence[Any], shares: Sequence[float]) -> Any:
+def _mean_over_ranks(value: float, device: torch.device) -> float:
+    if not (dist.is_available() and dist.is_initialized()):
+        return value
+    total = torch.tensor(value, dtype=torch.float32, device=device)
+    dist.all_reduce(total)
+    return total.item() / dist.get_world_size()
+
+
+def _weighted_sum(losses: Sequence[Any], shares: Sequence[float]) -> Any:
     """Σ share · loss. It keeps the losses' dtype, which tells the optimizer their precision."""
     # The mean over no items, as in a batch whose tokens are all masked, is NaN.
-    terms = [share * _widened(loss) for loss, share in zip(losses, shares, strict=True) if share]
+    terms = [share * widened(loss) for loss, share in zip(losses, shares, strict=True) if share]
     first = losses[0]
     if not isinstance(first, Tensor):
         return sum(terms)
-    total = sum(terms, torch.zeros_like(_widened(first)))
+    total = sum(terms, 0.0 * torch.zeros_like(widened(first)))
     return total.to(first.dtype) if first.is_floating_point() else total
 
 
-def _widened(loss: Any) -> Any:
-    is_tensor = isinstance(loss, Tensor)
-    return loss.to(torch.promote_types(loss.dtype, torch.float32)) if is_tensor else loss
+def _concatenate(losses: Sequence[Tensor]) -> Tensor:
+    if len(losses) == 1:
+        return losses[0]
+    if any(loss.ndim != 2 for loss in losses):
+        return torch.cat([per_example(loss) for loss in losses])
+    longest = max(loss.shape[1] for loss in losses)
+    return torch.cat([pad(loss, (0, longest - loss.shape[1])) for loss in losses])
+
+
+def _as_terms(loss: Terms | Tensor) -> Terms:
+    return loss if isinstance(loss, Terms) else Terms(loss / loss.numel())
+
+
+def _loss_in(output: Any) -> Any:
+    return output.get("loss") if isinstance(output, Mapping) else output
+
+
+def _warn_of_rest(losses: Sequence[Terms]) -> None:
+    if any(isinstance(terms.rest, Tensor) and terms.rest.abs() > 0 for terms in losses):
+        warnings.warn(
+            "A part of the loss, such as a penalty on the weights or a router's balance, is not a "
+            "sum over examples, so LayerwiseSLBA does not minimize that part. Use weight_decay for "
+            "a penalty, add the part to the examples that cause it, or use AdaptiveSLBA.",
+            RuntimeWarning,
+            stacklevel=2,
+        )

@@ -17,6 +17,10 @@ class Terms:
     #: The floating-point tensors that scaled it. The terms are right only if these are constants.
     factors: tuple[Tensor, ...] = ()
 
+    @property
+    def has_rest(self) -> bool:
+        return isinstance(self.rest, Tensor) or self.rest != 0
+
     def plus(self, other: "Terms | Tensor | float") -> "Terms":
         if not isinstance(other, Terms):
             return Terms(self.values, self.rest + _scalar(other), self.factors)
@@ -33,8 +37,7 @@ class Terms:
         if isinstance(factor, Tensor):
             factor = factor.to(self.values)
         factor = 1 / factor if invert else factor
-        has_rest = isinstance(self.rest, Tensor) or self.rest != 0
-        return Terms(self.values * factor, self.rest * factor if has_rest else 0.0, factors)
+        return Terms(self.values * factor, self.rest * factor if self.has_rest else 0.0, factors)
 
 
 def per_example(values: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import ctc_loss, pad
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
@@ -80,7 +80,9 @@ class LossTracer(TorchFunctionMode):
     def _call_loss(
         self, func: Callable[..., Tensor], args: tuple, kwargs: dict[str, Any]
     ) -> Tensor:
-        mask = next((m for arg in args if (m := self._mask_of(arg)) is not None), None)
+        # CTC's targets are joined end to end, and its losses are by example all the same.
+        aligned = () if func is ctc_loss else args
+        mask = next((m for arg in aligned if (m := self._mask_of(arg)) is not None), None)
         is_legacy = kwargs.get("size_average") is not None or kwargs.get("reduce") is not None
         if is_legacy or kwargs.get("reduction") not in ("mean", "sum", "batchmean"):
             result = func(*args, **kwargs)

@@ -17,8 +17,8 @@ FILE_NAME = "trained.safetensors"
 
 def save_trained(model: nn.Module, folder: Path) -> None:
     """Write what training can change, unless the model's own files hold it as it is."""
-    missing = {name: p for name, p in model.named_parameters() if p.requires_grad}
-    missing |= _running_statistics(model)
+    missing = _running_statistics(model)
+    missing.update({name: p for name, p in model.named_parameters() if p.requires_grad})
     for path in folder.glob("model*.safetensors"):
         with safe_open(path, "pt") as stored:
             for name in missing.keys() & stored.keys():

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_slba.integrations._accumulation import shares_of, weighted_sum
+from torch_slba.integrations._accumulation import StepLoss, measure, shares_of
 from torch_slba.integrations._copies import copy_batch
 from torch_slba.integrations._shared import needing_extra, unwrap_optimizer
 
@@ -25,8 +25,9 @@ class SLBAStepper:
 
     Args:
         accelerator: The loop's `Accelerator`.
-        optimizer: `AdaptiveSLBA` or `SLBA`, prepared or not.
-        compute_loss: From a batch to its mean loss. It is called several times a step.
+        optimizer: `LayerwiseSLBA`, `AdaptiveSLBA` or `SLBA`, prepared or not.
+        compute_loss: From a batch to its mean loss. It is called several times a step. For
+            `LayerwiseSLBA` it may instead return a loss for each example or token.
     """
 
     def __init__(
@@ -57,18 +58,18 @@ class SLBAStepper:
         batches, weights = zip(*self._waiting, strict=True)
         self._waiting = []
         is_shared = self._optimizer.distributed != "off"
-        shares = shares_of(weights, self._accelerator.device, is_shared)
-
-        def closure() -> Tensor:
-            losses = [self._compute_loss(copy_batch(batch)) for batch in batches]
-            return weighted_sum(losses, shares)
-
-        loss = self._optimizer.step(closure)
+        step_loss = StepLoss(
+            self._optimizer, shares_of(weights, self._accelerator.device, is_shared)
+        )
+        loss = self._optimizer.step(lambda: step_loss.join([self._measure(b) for b in batches]))
         # A scheduler built on Accelerate's wrapper warns unless that wrapper has stepped.
         for wrapper in self._accelerator._optimizers:
             if wrapper.optimizer is self._optimizer:
                 wrapper._opt_called = True
         return loss
+
+    def _measure(self, batch: Any) -> Any:
+        return measure(self._optimizer, batch, lambda: self._compute_loss(copy_batch(batch)))[1]
 
     def _rows(self, batch: Any) -> int:
         if self._accelerator.gradient_accumulation_steps == self._accelerator.num_processes == 1:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_slba.evaluation.snapshots import TensorSnapshot
-from torch_slba.integrations._accumulation import shares_of, weighted_sum
+from torch_slba.integrations._accumulation import StepLoss, measure, shares_of
 from torch_slba.integrations._copies import copy_batch, discarding_changes
 from torch_slba.integrations._shared import needing_extra, unwrap_optimizer
 
@@ -36,7 +36,7 @@ class _MicroBatch:
     """A call of `training_step`, kept so that it can be made again."""
 
     arguments: tuple[Any, ...]
-    loss: Tensor
+    loss: Any
     weight: float
 
 
@@ -82,11 +82,12 @@ class _Stepping(_Host):
         assert optimizer_closure is not None
         optimizer = unwrap_optimizer(optimizer, "SLBAModule")
         earlier = self._earlier_batches()
-        shares: list[float] = []
+        step_loss: StepLoss | None = None
 
         def closure() -> Tensor:
-            if shares:
-                return weighted_sum([self._probe(kept) for kept in self._kept], shares)
+            nonlocal step_loss
+            if step_loss is not None:
+                return step_loss.join([self._probe(kept) for kept in self._kept])
             _show_buffers(self)
             # The first evaluation is at the current parameters, so Lightning's own run of the
             # last micro-batch serves as part of it.
@@ -98,8 +99,9 @@ class _Stepping(_Host):
             if not losses:
                 raise _NothingToStepOn
             weights = [kept.weight for kept in self._kept]
-            shares.extend(shares_of(weights, self.device, optimizer.distributed != "off"))
-            return weighted_sum(losses, shares)
+            shares = shares_of(weights, self.device, optimizer.distributed != "off")
+            step_loss = StepLoss(optimizer, shares)
+            return step_loss.join(losses)
 
         try:
             optimizer.step(closure)
@@ -117,7 +119,7 @@ class _Stepping(_Host):
             self._kept = ()
         return self._kept
 
-    def _probe(self, kept: _MicroBatch) -> Tensor:
+    def _probe(self, kept: _MicroBatch) -> Any:
         totals = [
             (metric, name)
             for metric in self.modules()
@@ -127,8 +129,11 @@ class _Stepping(_Host):
         with discarding_changes([(self, "probing"), *totals]):
             self.probing = True
             with self.trainer.precision_plugin.train_step_context():
-                output: Any = self.training_step(*copy_batch(kept.arguments))
-        return output["loss"] if isinstance(output, Mapping) else output
+                return self._measure(self.training_step, kept.arguments)[1]
+
+    def _measure(self, step: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Any, Any]:
+        optimizer = self.trainer.optimizers[0]
+        return measure(optimizer, arguments[0], lambda: step(*copy_batch(arguments)))
 
     def _run_and_keep(self, step: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         if isinstance(arguments[0], Iterator):
@@ -142,14 +147,14 @@ class _Stepping(_Host):
             statistics.add_buffers(list(self.modules()))
         self._inside_training_step = True
         try:
-            output = step(self, *copy_batch(arguments))
+            output, loss = self._measure(functools.partial(step, self), arguments)
         finally:
             self._inside_training_step = False
             statistics.restore()
-        fields = output if isinstance(output, Mapping) else {"loss": output}
-        if fields.get("loss") is not None:
-            weight = fields["weight"] if "weight" in fields else self._size(arguments[0])
-            kept = _MicroBatch(arguments, fields["loss"], float(weight))
+        if loss is not None:
+            is_weighed = isinstance(output, Mapping) and "weight" in output
+            weight = output["weight"] if is_weighed else self._size(arguments[0])
+            kept = _MicroBatch(arguments, loss, float(weight))
             self._kept = (*self._earlier_batches(), kept)
         return output
 
@@ -165,7 +170,8 @@ class SLBAModule(_Stepping, LightningModule):
     Write `training_step` as usual. It runs without gradients, several times a step; `self.log`
     and torchmetrics count only in the run that Lightning asks for, at the current parameters. With
     `accumulate_grad_batches`, a step is taken on all the micro-batches, weighted by their sizes.
-    For a mean over tokens, return `{"loss": loss, "weight": number_of_tokens}`.
+    For a mean over tokens, return `{"loss": loss, "weight": number_of_tokens}`. For
+    `LayerwiseSLBA`, the loss may also be one for each example or token.
 
     To convert a module that you have, from `lightning` or `pytorch_lightning`:
     `class Mine(SLBAModule, Existing)`.

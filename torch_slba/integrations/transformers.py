@@ -4,14 +4,16 @@ import itertools
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torch_slba import AdaptiveSLBA
-from torch_slba.integrations._accumulation import shares_of, weighted_sum
+from torch_slba import AdaptiveSLBA, LayerwiseSLBA
+from torch_slba.evaluation.ranks import Ranks
+from torch_slba.integrations._accumulation import StepLoss, measure, shares_of
 from torch_slba.integrations._copies import copy_batch, discarding_changes
 from torch_slba.integrations._shared import needing_extra, unwrap_optimizer
 from torch_slba.rotations import load_rotations, save_rotations
@@ -40,9 +42,9 @@ _TRL_TOTALS = ("_metrics", "_total_train_tokens")
 class SLBATrainer(Trainer):
     """A `transformers.Trainer` that trains from loss values alone. It takes the same arguments.
 
-    By default it runs `AdaptiveSLBA` on the parameters that require gradients. Choose the class or
-    its settings with `optimizer_cls_and_kwargs=(AdaptiveSLBA, {"probes": 16})`, or pass a built
-    one in `optimizers=`. `args.learning_rate` is used unless it is left at a default that suits
+    It trains the parameters that require gradients, by default with `AdaptiveSLBA`. Choose the
+    class or its settings with `optimizer_cls_and_kwargs=(LayerwiseSLBA, {})`, or pass a built one
+    in `optimizers=`. `args.learning_rate` is used unless it is left at a default that suits
     Adam, such as transformers' or TRL's, which is hundreds of times too small here.
     """
 
@@ -51,14 +53,20 @@ class SLBATrainer(Trainer):
 
     _resumes_one_group = False
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: Any, optimizer_cls_and_kwargs: Any = None, **kwargs: Any) -> None:
+        # `Seq2SeqTrainer` and other subclasses do not pass this argument on.
         super().__init__(*args, **kwargs)
+        if optimizer_cls_and_kwargs is not None:
+            if self.optimizer is not None:
+                raise RuntimeError("Pass `optimizers` or `optimizer_cls_and_kwargs`, not both.")
+            self.optimizer_cls_and_kwargs = optimizer_cls_and_kwargs
         if self.is_deepspeed_enabled or self.is_fsdp_enabled or self.args.n_gpu > 1:
             raise ValueError(
                 "SLBATrainer needs one whole model in each process, so it cannot use DeepSpeed, "
                 "FSDP or DataParallel. Launch with torchrun, or make only one GPU visible."
             )
         self._waiting: list[dict[str, Any]] = []
+        self.accelerator.prepare_model = partial(_prepare_without_ddp, self.accelerator)
         self.add_callback(_SkipStepWithoutClosure(self.accelerator))
 
     def create_optimizer(self, model: nn.Module | None = None) -> torch.optim.Optimizer:
@@ -67,7 +75,11 @@ class SLBATrainer(Trainer):
             assert model is not None
             optimizer_class, chosen = self.optimizer_cls_and_kwargs or (AdaptiveSLBA, {})
             settings = {"params": self._parameter_groups(model), **self._chosen_rate(), **chosen}
-            self.optimizer = optimizer_class(settings.pop("params"), **settings)
+            built = getattr(optimizer_class, "func", optimizer_class)
+            if isinstance(built, type) and issubclass(built, LayerwiseSLBA):
+                self.optimizer = optimizer_class(settings.pop("model", model), **settings)
+            else:
+                self.optimizer = optimizer_class(settings.pop("params"), **settings)
         unwrap_optimizer(self.optimizer, "SLBATrainer")
         return self.optimizer
 
@@ -112,19 +124,21 @@ class SLBATrainer(Trainer):
         batches, self._waiting = self._waiting, []
         shares, num_items = self._weigh(batches, num_items_in_batch)
         model.train()
-        # The optimizer averages losses over the processes itself, so DDP has nothing to do.
         model = self.accelerator.unwrap_model(model)
 
-        calls = itertools.count()
+        optimizer = unwrap_optimizer(self.optimizer, "SLBATrainer")
+        step_loss, calls = StepLoss(optimizer, shares), itertools.count()
 
         def closure() -> Tensor:
             # The first evaluation is at the current parameters, so its side effects stand.
             with self._as_probe() if next(calls) else nullcontext():
-                losses = [self._loss_of(model, batch, num_items) for batch in batches]
-            return weighted_sum(losses, shares)
+                losses = [
+                    measure(optimizer, batch, partial(self._loss_of, model, batch, num_items))[1]
+                    for batch in batches
+                ]
+            return step_loss.join(losses)
 
-        loss = unwrap_optimizer(self.optimizer, "SLBATrainer").step(closure)
-        return loss.float().to(self.args.device)
+        return optimizer.step(closure).float().to(self.args.device)
 
     def _loss_of(
         self, model: nn.Module, batch: dict[str, Any], num_items: Tensor | int | None
@@ -220,6 +234,20 @@ class SLBATrainer(Trainer):
         if (checkpoint / ROTATIONS_NAME).is_file():
             load_rotations(self.model, checkpoint / ROTATIONS_NAME)
         load_trained(self.model, checkpoint)
+
+
+def _prepare_without_ddp(
+    accelerator: Accelerator,
+    model: nn.Module,
+    device_placement: bool | None = None,
+    evaluation_mode: bool = False,
+) -> nn.Module:
+    """DDP would keep room for every gradient. All that is needed of it is the equal start."""
+    model = Accelerator.prepare_model(accelerator, model, device_placement, evaluation_mode=True)
+    if not evaluation_mode and (ranks := Ranks.find("data", accelerator.device)) is not None:
+        tensors = itertools.chain(model.parameters(), model.buffers())
+        ranks.agree(0, [tensor.data for tensor in tensors if not tensor.is_meta])
+    return model
 
 
 class _SkipStepWithoutClosure(TrainerCallback):
