@@ -4,7 +4,7 @@
 SIGNIFICANT = 5
 #: A change this many times the noise gives a slope to three digits, and a bend to one.
 CLEAR = 1e3
-#: A search for an unknown length goes by orders of magnitude.
+#: A length is looked for by orders of magnitude, and a tenth of one counts as small beside it.
 DECADE = 10
 #: A step that is large, but stays where a curved manifold's chart is nearly flat.
 LONG_STEP = 0.3
@@ -12,6 +12,12 @@ LONG_STEP = 0.3
 LONGEST_STEP = 3
 #: An event that is as likely as not has happened this often in a row once in 16 times.
 PATIENCE = 4
+#: Rounding in a short computation stays within this many times the precision.
+ULPS = 10
+#: A side job, such as measuring units or a final loss, gets at most one part in this many.
+BUDGET_PARTS = 10
+#: Measuring noise costs about 10 evaluations, which a budget below this cannot spare.
+SMALL_BUDGET = 100
 #: Keeps divisors from zero. Its square and its inverse's square fit float64.
 TINY = 1e-100
 #: A gain of this share of the loss is below √ε, all that a difference of float64 can promise.

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_slba.geometry import geometry_for
 from torch_slba.geometry.base import on_manifold_tolerance
 from torch_slba.manifolds import Box
-from torch_slba.search.constants import DECADE
+from torch_slba.search.constants import ULPS
 from torch_slba.search.space import Factor, FlatFactor, Point, Space
 
 
@@ -158,6 +158,6 @@ def _factor(tensor: Tensor, manifold: geoopt.Manifold | None, name: str) -> Fact
         )
     if isinstance(manifold, Box):
         return FlatFactor(manifold.projx(tensor).to(start), manifold, tensor.dtype)
-    if error > DECADE * torch.finfo(start.dtype).eps:
+    if error > ULPS * torch.finfo(start.dtype).eps:
         start = geometry.project(start)
     return Factor(start, manifold, tensor.dtype)

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from torch_slba.search.constants import DECADE
+from torch_slba.search.constants import ULPS
 from torch_slba.search.space import Point, Space, select
 
 _T = TypeVar("_T")
@@ -74,7 +74,7 @@ class Objective:
         difference = float(np.abs(losses[np.isfinite(losses)] - value).max(initial=0))
         # Single-precision sums in a varying order, as on a GPU, are not worth averaging.
         rounding = min(self.space.rounding, float(np.finfo(np.float32).eps))
-        self.random |= difference > DECADE * rounding * abs(value)
+        self.random |= difference > ULPS * rounding * abs(value)
         return difference
 
 

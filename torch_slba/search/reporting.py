@@ -9,7 +9,7 @@ from torch_slba.monitor import open_writer
 from torch_slba.search.constants import DECADE
 from torch_slba.search.objective import Objective
 
-# TensorBoard keeps about this many points of a curve.
+# TensorBoard keeps about this many points of a curve. Early ones are closer, for a log axis.
 _LOGGED_POINTS = 1000
 
 

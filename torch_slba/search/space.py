@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_slba.geometry import geometry_for
 from torch_slba.geometry.box import fold
 from torch_slba.manifolds import Box
-from torch_slba.search.constants import LONGEST_STEP, PATIENCE
+from torch_slba.search.constants import LONGEST_STEP
 from torch_slba.search.mirrors import Mirrors
 
 #: One tensor for each factor. A batch of points has one more leading axis on each.
@@ -19,6 +19,8 @@ Point = list[Tensor]
 
 # Steps in flat space grow with the point up to this size, whose square fits float32.
 LARGEST_MAGNITUDE = 1e15
+# Each longest step forgets most of where it began, so this many leave no trace.
+_MIXING_STEPS = 4
 
 
 class Factor:
@@ -61,7 +63,7 @@ class Factor:
         # The compact manifolds in use all lie on a sphere of their ambient space.
         if not torch.isclose(trial.norm(), near.norm()):
             return self.kick(near, distance, rng)
-        for _ in range(PATIENCE):
+        for _ in range(_MIXING_STEPS):
             trial = self.kick(trial, LONGEST_STEP, rng)
         return self.mirrors.reflect(trial, rng.integers(2, size=self.mirrors.count) == 1)
 

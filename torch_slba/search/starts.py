@@ -11,7 +11,6 @@ from torch_slba.search.constants import (
     CLEAR,
     LONG_STEP,
     LONGEST_STEP,
-    PATIENCE,
     SIGNIFICANT,
 )
 from torch_slba.search.descent.descent import Descent
@@ -24,6 +23,15 @@ _VISIBLE = 0.01
 _SAME = 1e-5
 # The factor by which a kick grows or shrinks after one try.
 _ADAPTATION = 1.5
+# Starts near a leader that may have run off along an asymptote get a quarter of their share.
+_FAR_OUT_PRICE = 4
+# Enough samples for their median to say what a typical loss is.
+_FEWEST_SAMPLES = 4
+# On a stepped loss, a round of samples costs about as much as the descent that follows.
+_STEPPED_ROUNDS = 30
+# The distance of restarts, in magnitudes: a start is rarely off by more than a factor of five.
+# On a plateau nothing says where the slopes are, so they go much farther.
+_FARTHEST, _FARTHEST_IF_LOST = 5, 1e3
 
 
 class Kind(Enum):
@@ -135,18 +143,17 @@ class Starts:
         # The kinds share the budget equally, but a win costs half and a far miss double.
         price = 1 if same else 1 / 2 if gap < 0 else 2 if gap > spread / 2 else 1
         if self._kind is not Kind.RESTART and leader.far_out:
-            price *= PATIENCE
+            price *= _FAR_OUT_PRICE
         self._spent[self._kind] += price * (self._objective.count - self._started)
 
     def _best_of_sample(self, leader: Descent) -> Asking[Start]:
         """Sampling finds narrow wells in few dimensions, and nothing in many."""
         objective, rng = self._objective, self._rng
-        count = PATIENCE + int(math.sqrt(objective.budget) / self._space.size)
+        count = _FEWEST_SAMPLES + int(math.sqrt(objective.budget) / self._space.size)
         if leader.stepped:
-            count += objective.budget // 30
-        # On a plateau, nothing says how far away the slopes are.
+            count += objective.budget // _STEPPED_ROUNDS
         lost = math.isfinite(self._typical) and self.spread(leader) == 0
-        distance = math.exp(rng.uniform(-1, math.log(CLEAR if lost else SIGNIFICANT)))
+        distance = math.exp(rng.uniform(-1, math.log(_FARTHEST_IF_LOST if lost else _FARTHEST)))
         points = [self._space.random(self._space.start, distance, rng) for _ in range(count)]
         losses = yield stack(points)
         if self.spread(leader) == 0 and (finite := np.sort(losses[np.isfinite(losses)])).size:

@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from torch_slba.search.constants import (
+    BUDGET_PARTS,
     CLEAR,
     DECADE,
     NEGLIGIBLE,
@@ -27,6 +28,16 @@ _RESERVE_IF_RANDOM, _RESERVE_IF_EXACT = 0.6, 0.08
 _UNHURRIED = 0.2
 # A challenger that is still behind is dropped once its gains are down to the fifth digit.
 _ROUGHLY = 1e-5
+# A descent far from the start is paused at the third digit, since an asymptote never ends.
+_ALONG_ASYMPTOTE = 1e-3
+# Noise is worth the larger reserve if it hides one of the loss's first six digits.
+_WORTH_AVERAGING = 1e6
+# What a sweep of averaging costs beside its probes: a line search and some repeats.
+_SWEEP_EXTRAS = 10
+# The first evaluations lie so close together that equal losses mean nothing.
+_FIRST_PROBES = 40
+# The search for a finite loss ends its widening here, in magnitudes, before squares overflow.
+_FARTHEST = 1e6
 
 
 class Strategy:
@@ -56,20 +67,13 @@ class Strategy:
             return True, "Reached the target."
         if math.isinf(lowest):
             return False, "fn was NaN or infinite at every point tried. Start where it is finite."
-        if objective.count > DECADE * PATIENCE and objective.highest == lowest:
+        if objective.count > _FIRST_PROBES and objective.highest == lowest:
             return False, "fn gave one value at every point tried. It must depend on its argument."
         missed = objective.target > -math.inf
         spent = "Spent the budget of evaluations" + " without reaching the target" * missed
         if self._space.magnitude(point) >= LARGEST_MAGNITUDE:
             return False, f"{spent}. The point diverged: the loss seems to have no minimum."
-        overtaken = leader is None or (
-            not objective.random
-            and leader.value - lowest
-            > CLEAR * leader.noise
-            + math.sqrt(NEGLIGIBLE) * min(abs(lowest), leader.drop)
-            + EPSILON * leader.drop
-        )
-        if leader is None or overtaken or not (leader.finished or leader.converged):
+        if leader is None or self._overtaken(leader) or not (leader.finished or leader.converged):
             return False, f"{spent}, with the loss still falling. Raise max_evaluations."
         if not leader.converged:
             return False, f"{spent}. The descent stalled at a point that may not be a minimum."
@@ -80,19 +84,30 @@ class Strategy:
         objective = self._objective
         point, value = yield from self._first_point()
         yield from choose_units(objective, point, value, self._rng)
-        while True:
-            self.leader = leader = Descent(objective, point, value, self._rng)
-            yield from self._pursue(leader, rival=None)
-            if objective.random or leader.stepped:
-                break
-            # A slope that is hidden by wrong units must not pass for convergence.
-            point, value = yield from scan_axes(objective, leader.point, leader.value, leader.noise)
-            if leader.value - value <= _ROUGHLY * min(abs(value), leader.drop):
-                break
+        leader = yield from self._first_descent(point, value)
         while True:
             if objective.remaining <= self._reserve(leader):
                 yield from self._finish(leader)
             self.leader = leader = yield from self._challenge(leader)
+
+    def _overtaken(self, leader: Descent) -> bool:
+        """Whether the budget has ended a challenger that was clearly ahead."""
+        lowest = self._objective.best[0]
+        margin = CLEAR * leader.noise + EPSILON * leader.drop
+        margin += math.sqrt(NEGLIGIBLE) * min(abs(lowest), leader.drop)
+        return not self._objective.random and leader.value - lowest > margin
+
+    def _first_descent(self, point: Point, value: float) -> Asking[Descent]:
+        """Descend until no axis offers more, lest a slope that wrong units hide be missed."""
+        objective = self._objective
+        while True:
+            self.leader = leader = Descent(objective, point, value, self._rng)
+            yield from self._pursue(leader, rival=None)
+            if objective.random or leader.stepped:
+                return leader
+            point, value = yield from scan_axes(objective, leader.point, leader.value, leader.noise)
+            if leader.value - value <= _ROUGHLY * min(abs(value), leader.drop):
+                return leader
 
     def _first_point(self) -> Asking[tuple[Point, float]]:
         """The start, or failing that the first point with a finite loss on a widening search."""
@@ -104,7 +119,7 @@ class Strategy:
             if attempt < PATIENCE:  # The start may be a lone singular point.
                 point = space.kick(space.start, DECADE**attempt / CLEAR, rng)
             else:
-                farthest = min(attempt / DECADE, 2 * math.log(CLEAR))
+                farthest = min(attempt / DECADE, math.log(_FARTHEST))
                 point = space.random(space.start, math.exp(rng.uniform(-2, farthest)), rng)
         return point, value
 
@@ -130,7 +145,7 @@ class Strategy:
         objective = self._objective
         if objective.random and objective.remaining <= self._closing_cost():
             return True
-        if descent.is_settled(1 / CLEAR) and descent.far_out:
+        if descent.is_settled(_ALONG_ASYMPTOTE) and descent.far_out:
             return True
         if rival is None or descent.value < rival.value:
             hurried = objective.random or objective.count > _UNHURRIED * objective.budget
@@ -142,11 +157,10 @@ class Strategy:
     def _beats(self, challenger: Descent, leader: Descent) -> Asking[bool]:
         """A close contest on a random loss is decided by fresh values."""
         gap = challenger.value - leader.value
-        if not self._objective.random or abs(gap) > SIGNIFICANT * max(
-            challenger.noise, leader.noise
-        ):
+        noise = max(challenger.noise, leader.noise)
+        if not self._objective.random or abs(gap) > SIGNIFICANT * noise:
             return gap < 0
-        repeats = min(_MOST_REPEATS, self._objective.remaining // (2 * DECADE))
+        repeats = min(_MOST_REPEATS, self._objective.remaining // (2 * BUDGET_PARTS))
         if repeats < 2:
             return False
         new = yield from repeat(challenger.point, repeats)
@@ -159,14 +173,14 @@ class Strategy:
         objective = self._objective
         if not objective.random:
             return _RESERVE_IF_EXACT * objective.budget
-        noisy = CLEAR**2 * leader.noise > max(leader.drop, self._starts.spread(leader))
+        noisy = _WORTH_AVERAGING * leader.noise > max(leader.drop, self._starts.spread(leader))
         share = _RESERVE_IF_RANDOM if noisy else _RESERVE_IF_EXACT
         return max(share * objective.budget, self._closing_cost())
 
     def _closing_cost(self) -> int:
         """Room for one more iteration, and then for measuring a random loss at the answer."""
-        sweep, budget = 2 * self._space.size + DECADE, self._objective.budget
-        return min(sweep, budget // DECADE) + min(_MOST_REPEATS, budget // _MOST_REPEATS + 1)
+        sweep, budget = 2 * self._space.size + _SWEEP_EXTRAS, self._objective.budget
+        return min(sweep, budget // BUDGET_PARTS) + min(_MOST_REPEATS, budget // _MOST_REPEATS + 1)
 
     def _finish(self, leader: Descent) -> Asking[None]:
         objective = self._objective

@@ -7,19 +7,31 @@ The loss tells which: it bends over the entry's own size only in the first case.
 import numpy as np
 import torch
 
-from torch_slba.search.constants import CLEAR, DECADE, LONG_STEP, PATIENCE, SIGNIFICANT
+from torch_slba.search.constants import (
+    BUDGET_PARTS,
+    CLEAR,
+    DECADE,
+    LONG_STEP,
+    PATIENCE,
+    SIGNIFICANT,
+)
 from torch_slba.search.objective import Asking, Objective
 from torch_slba.search.space import FlatFactor, Point, select
 
 # Units that are off by less than this factor cost BFGS fewer evaluations than measuring them.
 _TOLERATED = 30
+# An entry that starts near its best value bends at once, but by under 1/100 of the others' effect.
+_UNIMPORTANT = 100
+# Ten lengths, each 30 times the last, span the digits of float64. A scan usually ends after five,
+# so it is allowed if the longest would take a quarter of what is left.
+_SCAN_LENGTHS, _SCAN_SHARE = 10, 0.25
 
 
 def choose_units(
     objective: Objective, point: Point, value: float, rng: np.random.Generator
 ) -> Asking[None]:
     """Shorten the units of flat entries that are small, and in which the loss varies that fast."""
-    allowance = objective.count + objective.budget // DECADE
+    allowance = objective.count + objective.budget // BUDGET_PARTS
     for place, factor in enumerate(objective.space.factors):
         if not isinstance(factor, FlatFactor):
             continue
@@ -36,19 +48,15 @@ def choose_units(
             continue
         # A bend must stand out from the noise, and matter beside the other entries' effect.
         noise = yield from objective.check_random(point, value, PATIENCE)
-        shares = (
-            (sizes / units).clamp(max=1).repeat_interleave(factor.coordinates).numpy(force=True)
-        )
+        shares = np.repeat((sizes / units).clamp(max=1).numpy(force=True), factor.coordinates)
         steps = LONG_STEP * shares * rng.normal(size=(2, factor.size))
         effect = np.abs((yield _moved(factor, point, place, steps)) - value).min()
         least = SIGNIFICANT * (noise + objective.space.rounding * abs(value))
-        least += min(effect, abs(value)) / DECADE**2
+        least += min(effect, abs(value)) / _UNIMPORTANT
         for index in doubtful.tolist():
             # Away from zero, where a physical model tends to fail.
-            steps = np.zeros((2, factor.size))
-            steps[:, index * factor.coordinates] = np.array([1, 2]) * (
-                1 if point[place].real.flatten()[index] >= 0 else -1
-            )
+            sign = 1 if point[place].real.flatten()[index] >= 0 else -1
+            steps = np.outer([sign, 2 * sign], np.arange(factor.size) == index * factor.coordinates)
             length, unit = float(sizes[index]), float(units[index])
             while _TOLERATED * length < unit and objective.count < allowance:
                 middle, end = yield _moved(factor, point, place, length / unit * steps)
@@ -66,7 +74,7 @@ def scan_axes(
     An entry whose best step is far from its unit takes that step as its unit.
     """
     space = objective.space
-    if 2 * DECADE * space.size > objective.remaining / PATIENCE:
+    if 2 * _SCAN_LENGTHS * space.size > _SCAN_SHARE * objective.remaining:
         return point, value
     least = CLEAR * noise
     for place, factor in enumerate(space.factors):
@@ -74,9 +82,9 @@ def scan_axes(
             continue
         for index in range(factor.size):
             axis = np.outer([1, -1], np.arange(factor.size) == index)
-            length, origin, start, best_length = factor.magnitude(point[place]), point, value, 1.0
-            ratio = None
-            for _ in range(DECADE):
+            origin, start, length = point, value, factor.magnitude(point[place])
+            best_length, ratio = 1.0, None
+            for _ in range(_SCAN_LENGTHS):
                 batch = _moved(factor, origin, place, length * axis)
                 losses = yield batch
                 if lower := losses.min() < value - least:

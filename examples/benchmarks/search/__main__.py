@@ -17,7 +17,7 @@ from .methods import PEERS, SMALL_PEERS, minimize, run
 
 #: The search was developed on seeds below this one, and on BBOB in 3 and 6 dimensions.
 FIRST_SEED = 1000
-SEEDS = {"bbob": 1, "manifolds": 3, "wide": 1}
+SEEDS = {"bbob": 1, "manifolds": 3, "packings": 3, "wide": 1}
 OTHER_SEEDS = 5
 
 
@@ -45,7 +45,11 @@ def print_rows(methods: dict, kinds: dict[str, Callable], seeds: int | None) -> 
 
 
 def peers(kinds: dict[str, Callable], seeds: int | None) -> None:
-    flat = {kind: build for kind, build in kinds.items() if kind not in ("manifolds", "wide")}
+    flat = {
+        kind: build
+        for kind, build in kinds.items()
+        if kind not in ("manifolds", "packings", "wide")
+    }
     methods = {"minimize": minimize} | PEERS
     print_rows({name: (method, flat) for name, method in methods.items()}, flat, seeds)
 

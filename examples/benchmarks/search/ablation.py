@@ -107,13 +107,14 @@ STALL = answer(Outcome.STALLED)
 #: Each variant, and the kinds of problem on which its part has work to do.
 VARIANTS = {
     "No BFGS": variant([(descent.Descent, "_follow_gradients", STALL)], "bbob", "fits", "faces"),
-    "No Shor's method": variant([(descent.Shor, "run", STALL)], "bbob", "manifolds"),
+    "No Shor's method": variant([(descent.Shor, "run", STALL)], "bbob", "manifolds", "packings"),
     "No sparse gradients": variant(
         [
             (sparse.SparseGradients, "_find_pair", answer()),
             (sparse.SparseGradients, "_bisect", every_block),
         ],
         "manifolds",
+        "packings",
     ),
     "No averaging": variant([(descent.Averaging, "run", STALL)], "noisy"),
     "No local CMA-ES": variant(

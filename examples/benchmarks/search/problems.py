@@ -161,18 +161,23 @@ def stepped(rng: np.random.Generator) -> Iterator[Problem]:
         yield stepped_wells(rng, n, budget)
 
 
+def on_manifold(rng: np.random.Generator, name: str, budget: int, gap: float) -> Problem:
+    problem = many_minima.MANY_MINIMA[name](int(rng.integers(2**32)))
+    start = geoopt.ManifoldTensor(problem.start, manifold=problem.manifold)
+    return Problem(name, problem.loss, start, budget, problem.optimum + gap * problem.unit)
+
+
+def packings(rng: np.random.Generator) -> Iterator[Problem]:
+    """The largest of many terms, each of which depends on two points."""
+    yield on_manifold(rng, "lines_8_in_C2", 5000, 1e-6)
+    yield on_manifold(rng, "lines_16_in_C4", 15_000, 0.01)
+
+
 def manifolds(rng: np.random.Generator) -> Iterator[Problem]:
     """Three of the problems with many minima, and an alignment whose answer is a reflection."""
-    for name, budget in (("many_wells", 5000), ("thomson_37", 15_000), ("lines_12_in_C4", 8000)):
-        problem = many_minima.MANY_MINIMA[name](int(rng.integers(2**32)))
-        target = problem.optimum + problem.unit * (0.01 if name.startswith("lines") else 1e-6)
-        yield Problem(
-            name,
-            problem.loss,
-            geoopt.ManifoldTensor(problem.start, manifold=problem.manifold),
-            budget,
-            target,
-        )
+    yield on_manifold(rng, "many_wells", 5000, 1e-6)
+    yield on_manifold(rng, "thomson_37", 15_000, 1e-6)
+    yield on_manifold(rng, "lines_12_in_C4", 8000, 0.01)
     goal = base.orthonormal(torch.Generator().manual_seed(int(rng.integers(2**32))), 6, 6)
     goal[:, 0] *= -goal.det().sign()
     start = geoopt.ManifoldTensor(torch.eye(6, dtype=goal.dtype), manifold=geoopt.Stiefel())
@@ -198,5 +203,6 @@ def small_budget(rng: np.random.Generator, n: int) -> dict[str, tuple[Callable, 
 
 
 KINDS = {
-    kind.__name__: kind for kind in (bbob, fits, faces, walls, noisy, stepped, manifolds, wide)
+    kind.__name__: kind
+    for kind in (bbob, fits, faces, walls, noisy, stepped, manifolds, packings, wide)
 }

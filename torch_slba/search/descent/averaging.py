@@ -6,7 +6,6 @@ import numpy as np
 
 from torch_slba.search.constants import (
     CLEAR,
-    DECADE,
     LONG_STEP,
     NEGLIGIBLE,
     PATIENCE,
@@ -25,6 +24,14 @@ _RISE = 3.0
 _FORGETTING = 0.25
 # The answer is a mean of the points with weights that grow as the square of time.
 _RECENCY = 3
+# While steps gain much, probes may rise by this share of the last gain, for sharper slopes.
+_RISE_PER_DROP = 0.25
+# Repeats of the point after a sweep. The variance of four falls to 1/100 once in 700 times.
+_REPEATS, _UNLIKELY_FALL = 4, 100
+# The curvature given to a probe without a finite loss. It halves the next one.
+_AT_A_WALL = 4
+# One sweep may double a probe's length, or cut it to a tenth: too long is the worse mistake.
+_CORRECTIONS = (0.25, 100)
 
 
 class Averaging:
@@ -55,7 +62,7 @@ class Averaging:
         previous = step = np.zeros(state.dimension)
         drop, walls = 0.0, 0
         while walls < state.window:
-            rise = min(max(_RISE * state.noise, drop / PATIENCE), CLEAR * state.noise)
+            rise = min(max(_RISE * state.noise, drop * _RISE_PER_DROP), CLEAR * state.noise)
             radius = math.sqrt(2 * rise)
             gradient, blocked = yield from self._sweep(radius)
             walls = walls + 1 if blocked else 0
@@ -86,11 +93,11 @@ class Averaging:
     def _track_noise(self) -> Asking[None]:
         """Measure the loss at the point again. Its noise may shrink with it."""
         state = self._state
-        losses = state.scaled((yield from repeat(state.frame.point, PATIENCE)))
+        losses = state.scaled((yield from repeat(state.frame.point, _REPEATS)))
         if len(losses := losses[np.isfinite(losses)]) > 1:
             variance, old = float(losses.var(ddof=1)), state.noise**2
             # A fall that chance cannot explain is followed at once, unless it is a discrete tie.
-            share = 1.0 if 0 < variance < old / DECADE**2 else _FORGETTING
+            share = 1.0 if 0 < variance < old / _UNLIKELY_FALL else _FORGETTING
             state.noise = max(math.sqrt(old + share * (variance - old)), TINY)
             state.value = float(losses.mean())
             state.best = (state.value, state.best[1])
@@ -107,11 +114,11 @@ class Averaging:
         usable = np.isfinite(losses).all(0)
         ahead, behind = np.where(usable, losses - state.value, 0.0)
         slopes = (ahead - behind) / (2 * radius)
-        curvatures = np.where(usable, (ahead + behind) / radius**2, PATIENCE)
+        curvatures = np.where(usable, (ahead + behind) / radius**2, _AT_A_WALL)
         # Within its error of 1, a curvature counts for little; far from it, nearly in full.
         error, misfit = SIGNIFICANT * state.noise / radius**2, curvatures - 1
         trust = np.maximum(misfit**2 / (misfit**2 + error**2), _FORGETTING)
-        corrected = rows / np.sqrt((1 + trust * misfit).clip(_FORGETTING, DECADE**2))[:, None]
+        corrected = rows / np.sqrt((1 + trust * misfit).clip(*_CORRECTIONS))[:, None]
         self._inverse_hessian = corrected.T @ corrected
         return slopes @ turn / lengths @ axes, not usable.all()
 
@@ -123,7 +130,7 @@ class Averaging:
         agreement = -(direction @ previous)
         if agreement <= 0:
             self._reversals += 1
-        elif agreement > -slope * 2 / math.sqrt(state.dimension + PATIENCE):
+        elif agreement > -slope * 2 / math.sqrt(state.dimension + 4):  # Two sigma, kept below 1.
             self._reversals = max(0, self._reversals - 1)
         self._sweeps += 1
         gain = min(1 / math.sqrt(1 + self._reversals), 2 * radius / math.sqrt(max(-slope, TINY)))

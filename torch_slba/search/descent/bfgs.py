@@ -20,6 +20,8 @@ from torch_slba.search.objective import EPSILON, Asking
 # The loss is kinked if 8 of the last 10 steps have bent by over 0.15. Smooth valleys do it in
 # fewer, and a kink at a random place in the step does it seven times in ten.
 _BEND, _BENDS, _STEPS = 0.15, 8, 10
+# A slope of this share of the largest cannot be an error of the differences.
+_MATTERS = 0.25
 
 
 def bfgs(state: State) -> Asking[Outcome]:
@@ -141,6 +143,6 @@ def _idle(state: State, gradient: np.ndarray) -> np.ndarray:
 def _switched(state: State, before: np.ndarray, after: np.ndarray) -> bool:
     """Whether the loss now ignores coordinates that mattered, and heeds some that did not."""
     return all(
-        (_idle(state, one) & (PATIENCE * np.abs(other) > np.abs(other).max())).any()
+        (_idle(state, one) & (np.abs(other) > _MATTERS * np.abs(other).max())).any()
         for one, other in ((before, after), (after, before))
     )

@@ -11,6 +11,7 @@ from torch_slba.search.constants import (
     LONG_STEP,
     NEGLIGIBLE,
     PATIENCE,
+    SMALL_BUDGET,
     TINY,
 )
 from torch_slba.search.descent.averaging import Averaging
@@ -22,9 +23,6 @@ from torch_slba.search.descent.state import Outcome, State
 from torch_slba.search.descent.subspace import subspace_descent
 from torch_slba.search.objective import Asking, Objective, loss_at
 from torch_slba.search.space import Point
-
-# Measuring the noise costs about 10 evaluations. A smaller budget repeats one point.
-_SMALL_BUDGET = 100
 
 
 class Descent:
@@ -123,6 +121,7 @@ class Descent:
                 self._state = State(state.objective, self.point, value, state.rng)
                 self._steps, self.finished = self._descend(0), False
                 self._averaging = None
+                self._outcome = None if size > 1 else self._outcome
         self._trail.append(self.value)
         self._heights.append(state.height * state.unit)
 
@@ -138,12 +137,12 @@ class Descent:
         if self.stepped:
             self._outcome = yield from evolve(state, state.magnitude / DECADE)
             return
-        if objective.budget >= _SMALL_BUDGET:
+        if objective.budget >= SMALL_BUDGET:
             yield from measure_noise(state)
         elif objective.budget > 2 * (state.dimension + 2):
             difference = yield from objective.check_random(self.point, self.value, repeats=1)
             state.noise = max(state.noise, difference / state.unit)
-        if objective.budget >= _SMALL_BUDGET or objective.random:
+        if objective.budget >= SMALL_BUDGET or objective.random:
             yield from guess_curvature(state)
         dense = state.dimension <= min(LARGEST_DENSE, objective.budget - 2)
         self._outcome = yield from (self._follow_gradients() if dense else subspace_descent(state))
@@ -171,9 +170,8 @@ class Descent:
         state, failures, annealed = self._state, 0, False
         outcome = Outcome.STALLED
         # Where the budget has no room for many sweeps of averaging, blurred slopes come first.
-        hasty = state.objective.random and state.objective.budget < DECADE * (
-            state.dimension + DECADE
-        )
+        tight = state.objective.budget < SMALL_BUDGET + DECADE * state.dimension
+        hasty = state.objective.random and tight
         while failures < 2 and (hasty or not self._slopes_drown()):
             value, noise = state.value, state.noise
             if self.kinked:
@@ -191,9 +189,8 @@ class Descent:
                 break
             progressed = value - state.value > CLEAR * state.dimension * state.noise
             failures += not progressed
-            self.kinked = outcome is Outcome.KINKED or (
-                outcome is Outcome.STALLED and not progressed
-            )
+            stuck = outcome is Outcome.STALLED and not progressed
+            self.kinked = outcome is Outcome.KINKED or stuck
             state.sparse &= self.kinked
             if outcome is not Outcome.CONVERGED:
                 state.inverse_hessian = None

@@ -9,10 +9,15 @@ import statistics
 
 import numpy as np
 
-from torch_slba.search.constants import DECADE, LARGEST_DENSE, LONGEST_STEP, PATIENCE
+from torch_slba.search.constants import LARGEST_DENSE, LONGEST_STEP, PATIENCE, ULPS
 from torch_slba.search.descent.state import Outcome, State
 from torch_slba.search.objective import EPSILON, Asking
 from torch_slba.search.space import select
+
+# The weights make the mean as precise as that of about a quarter of the population.
+_POPULATION_PER_MASS = 4
+# Progress is judged over 10 + 10 n/population generations, like Hansen's stopping tests.
+_WINDOW = 10
 
 
 def default_population(dimension: int) -> int:
@@ -66,9 +71,9 @@ def evolve(state: State, distance: float, growth: int = 1) -> Asking[Outcome]:
     population = growth * default_population(n)
     per_block = math.sqrt(state.frame.blocks / n)
     # On a bowl one magnitude away, longer steps lose more to curvature than selection gains.
-    distance = min(distance, state.magnitude * population / PATIENCE / math.sqrt(n))
+    distance = min(distance, state.magnitude * population / _POPULATION_PER_MASS / math.sqrt(n))
     law = Distribution(n, population, distance * per_block)
-    state.window = window = DECADE + DECADE * n // population
+    state.window = window = _WINDOW + _WINDOW * n // population
     medians: list[float] = []
     ties = 0
     while True:
@@ -77,8 +82,8 @@ def evolve(state: State, distance: float, growth: int = 1) -> Asking[Outcome]:
         losses = state.scaled((yield batch))
         order = np.argsort(losses, kind="stable")
         lowest, median = float(losses[order[0]]), float(losses[order[population // 2]])
-        level = not median - lowest > DECADE * EPSILON * abs(lowest)
-        missed = level and lowest > state.best[0] + DECADE * EPSILON * abs(state.best[0])
+        level = not median - lowest > ULPS * EPSILON * abs(lowest)
+        missed = level and lowest > state.best[0] + ULPS * EPSILON * abs(state.best[0])
         if missed:
             # Most steps have left the well for a plateau, or for where the loss is not finite.
             state.return_to_best()

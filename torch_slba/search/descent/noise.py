@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from torch_slba.search.constants import DECADE, LONG_STEP, SIGNIFICANT, TINY
+from torch_slba.search.constants import DECADE, LONG_STEP, SMALL_BUDGET, TINY
 from torch_slba.search.descent.state import State
 from torch_slba.search.objective import EPSILON, Asking
 
-# Seven samples leave a parabola four degrees of freedom, as in Moré and Wild's ECnoise.
+# Seven samples leave a parabola four degrees of freedom, which give the noise to within a third.
 _SAMPLES = 7
 # Unevenly spaced, lest they keep step with the rounding. All on one side, since a descent tends to
 # stop exactly on a kink, which would pass for noise.
@@ -17,6 +17,10 @@ _PARABOLAS = np.vander(_OFFSETS, 3)
 _RESIDUAL = np.eye(_SAMPLES) - _PARABOLAS @ np.linalg.pinv(_PARABOLAS)
 # A line of length rounding**0.75 is midway, in ratio, between rounding and visible curvature.
 _LENGTH_EXPONENT = 0.75
+# Scatter this many times the loss's last bit is worth two evaluations to check for randomness.
+_SUSPICIOUS = 100
+# A change this many times the noise gives a slope to within 6%.
+_VISIBLE = 25
 
 
 def measure_noise(state: State) -> Asking[None]:
@@ -37,7 +41,7 @@ def measure_noise(state: State) -> Asking[None]:
         return
     scatter = np.linalg.norm(_RESIDUAL @ (losses - state.value)) / math.sqrt(_RESIDUAL.trace())
     state.noise = max(float(scatter), rounding)
-    if not objective.random and scatter > DECADE**2 * rounding:
+    if not objective.random and scatter > _SUSPICIOUS * rounding:
         yield from objective.check_random(state.frame.point, state.value * state.unit)
     if objective.random:
         state.value = float(losses.mean())
@@ -49,11 +53,11 @@ def guess_curvature(state: State) -> Asking[None]:
     direction, longest = state.random_direction(), LONG_STEP * state.magnitude
     length = DECADE**2 * _shortest_length(state)
     if state.objective.random:
-        length = longest / DECADE**2 if state.objective.budget > DECADE**2 else longest
+        length = longest / DECADE**2 if state.objective.budget > SMALL_BUDGET else longest
     while True:
         length = min(length, longest)
         change = abs(float((yield from state.changes(length * direction[None]))[0]))
-        if change > SIGNIFICANT**2 * state.noise or length == longest:
+        if change > _VISIBLE * state.noise or length == longest:
             break
         length *= DECADE
     slope = max(change, state.noise) / length * math.sqrt(state.dimension)

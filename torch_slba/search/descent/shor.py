@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from torch_slba.search.constants import CLEAR, DECADE, LONG_STEP, PATIENCE, TINY
+from torch_slba.search.constants import BUDGET_PARTS, CLEAR, DECADE, LONG_STEP, PATIENCE, TINY
 from torch_slba.search.descent.bfgs import bend
 from torch_slba.search.descent.sparse import SparseGradients
 from torch_slba.search.descent.state import Outcome, State
@@ -54,7 +54,7 @@ class Shor:
         """Shorten the steps on a schedule. Long steps pass over shallow minima."""
         state, objective = self._state, self._state.objective
         steps, started = _ANNEALING_STEPS * state.dimension, objective.count
-        allowance = objective.remaining * (1 - 1 / DECADE)
+        allowance = objective.remaining * (1 - 1 / BUDGET_PARTS)
         for index in range(steps):
             progress = max(index / steps, (objective.count - started) / allowance)
             if progress >= 1:

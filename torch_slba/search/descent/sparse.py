@@ -17,6 +17,8 @@ Shares = dict[int, float]
 
 # A fit counts as exact within this many times the noise, which is known only roughly.
 _FIT = 30
+# A loss that stops being made of pairs wastes at most this many looks for one.
+_MOST_PATIENCE = 16
 
 
 class SparseGradients:
@@ -71,7 +73,7 @@ class SparseGradients:
         misfit = changes[:, None] - share * codes[:, first] - other * codes[:, second]
         (fits,) = np.nonzero(np.abs(misfit).max(0) < _FIT * state.noise)
         # Many pairs fit if one block is enough, which says nothing against pairs.
-        self._patience = min(self._patience + (1 if len(fits) else -1), PATIENCE**2)
+        self._patience = min(self._patience + (1 if len(fits) else -1), _MOST_PATIENCE)
         if len(fits) != 1:
             return None
         (pair,) = fits

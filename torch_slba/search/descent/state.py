@@ -5,7 +5,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from torch_slba.search.constants import PATIENCE, SIGNIFICANT, TINY
+from torch_slba.search.constants import PATIENCE, SIGNIFICANT, TINY, ULPS
 from torch_slba.search.descent.frame import Frame
 from torch_slba.search.objective import EPSILON, Asking, Objective
 from torch_slba.search.space import Point
@@ -58,7 +58,7 @@ class State:
     @property
     def resolution(self) -> float:
         """The shortest step that rounding leaves recognisable."""
-        return 2 * SIGNIFICANT * self.objective.space.rounding * self.magnitude
+        return ULPS * self.objective.space.rounding * self.magnitude
 
     def scaled(self, losses: np.ndarray) -> np.ndarray:
         limit = self.unit / TINY
