@@ -51,7 +51,7 @@ def draw_history(axes: Axes, history: np.ndarray, energies: list[float]) -> None
     each, lowest = np.maximum(np.stack([energies, history]) - history[-1], floor)
     axes.semilogy(counts, each, ".", color=CELL_COLOURS[5], markersize=1, label="Each point")
     axes.semilogy(counts, lowest, color=INK, label="Lowest so far")
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 0.05), frameon=False, markerscale=8)
+    axes.legend(loc="lower left", frameon=False, markerscale=8)
     axes.set(
         xlabel="Evaluations",
         ylabel="Energy above the final one",

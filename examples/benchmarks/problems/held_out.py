@@ -1,4 +1,7 @@
-"""Two problems on which no default of this package is tuned. Keep it so."""
+"""No default of this package is tuned on `correlation`. Keep it so.
+
+`plain_weights` is not held out: it has shaped AdaptiveSLBA's rules.
+"""
 
 from copy import deepcopy
 from functools import cache

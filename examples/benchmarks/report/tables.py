@@ -104,7 +104,7 @@ def finetune(suite: Suite) -> Iterator[str]:
     yield (
         "Held-out figures after a linear decay of the rate to zero. Gain is the fall in loss as a "
         "share of AdaptiveSLBA's on the same seeds, and × marks a multiple of AdaptiveSLBA. "
-        "Nothing was tuned on `plain_weights`. On `sst2`, changes of `lr` have one seed, and "
+        "`sst2` has short sentences only. There, changes of `lr` have one seed, and "
         "torchzero, whose estimator is SPSA's, is left out. CMA-ES, L-BFGS-B and pymanopt are "
         "not made for thousands of dimensions with minibatch noise, and are not run."
     )

@@ -125,9 +125,7 @@ VARIANTS = {
         [(strategy, "choose_units", answer()), (strategy, "scan_axes", keep_point)], "bbob", "fits"
     ),
     "No kicks": variant(without_start(starts.Kind.KICK), "bbob", "fits", "manifolds"),
-    "No restarts": variant(
-        without_start(starts.Kind.RESTART), "bbob", "fits", "stepped", "manifolds"
-    ),
+    "No restarts": variant(without_start(starts.Kind.RESTART), "bbob", "fits", "manifolds"),
     "No wide CMA-ES": variant(without_start(starts.Kind.POPULATION), "bbob", "manifolds"),
     "No mirrors": variant(without_start(starts.Kind.MIRROR), "manifolds"),
     "SLBA chains for kicks": (with_chains, ("bbob", "manifolds")),
