@@ -123,8 +123,10 @@ def compare_peaks(build: Build, ways: dict[str, Way], steps: int) -> dict[str, P
 
 
 def peaks_in_use(build: Build, ways: dict[str, Way], steps: int) -> dict[str, Peak]:
+    """Freed memory is returned, so that further passes would add nothing to inference's peak."""
     with mock.patch.dict(os.environ, RETURN_FREED_MEMORY):
-        return compare_peaks(build, ways, steps)
+        cases = {INFERENCE: None} | ways
+        return {name: in_fresh_process(peak_memory, build, cases[name], steps) for name in cases}
 
 
 def selected(ways: dict[str, Way], options: argparse.Namespace) -> dict[str, Way]:

@@ -77,9 +77,9 @@ def test_every_method_changes_the_loss_of_every_text_task_that_it_is_given(data)
     starts = {}
     for study in all_studies(data):
         first = study.first
-        if hasattr(images, first.problem) or first.method not in ("untrained", *PEERS, "backprop"):
+        if hasattr(images, first.problem) or (first.method == "layerwise" and study.seeds > 1):
             continue
-        budget = min(first.budget, 16)
+        budget = min(first.budget, 20)
         run = Run("", "", first.method, budget, rate=first.rate)
         loss = study.measure(run)["loss"]
         assert (loss != starts.setdefault(first.problem, loss)) == (budget > 0), study.key
@@ -141,6 +141,8 @@ def test_the_command_brackets_the_rate_and_resumes(tmp_path, capfd):
     assert ", **" in page and "**, " in page
     assert cli.main(arguments) == 0
     assert "seed" not in capfd.readouterr().out
+    # The third seed was never run, and the report makes do with two.
+    assert cli.main([*arguments, "--seeds", "3", "--report-only"]) == 0
     assert (tmp_path / "results.md").read_text("utf-8") == page
 
 

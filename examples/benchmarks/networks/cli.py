@@ -75,7 +75,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         for study in all_studies(options.data or Path(), options.scale, options.threads)
     ]
     failures = 0 if options.report_only else make_runs(studies, store, options)
-    outcomes = stored_outcomes(studies, store)
+    outcomes = {}
+    # A study whose later seeds are missing is reported with those that it has.
+    for seeds in range(1, max(study.seeds for study in studies) + 1):
+        enough = [replace(study, seeds=min(study.seeds, seeds)) for study in studies]
+        outcomes |= stored_outcomes(enough, store)
     if all(method == "untrained" for _, _, method in outcomes):
         raise SystemExit(f"No run with these settings has finished in {options.output}.")
     print(f"Wrote {write_report(outcomes, options.output)}")
