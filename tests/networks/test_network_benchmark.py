@@ -6,6 +6,7 @@ import transformers
 from torch import nn
 
 from examples.benchmarks.networks import cli, images, text
+from examples.benchmarks.networks.data import read_labelled
 from examples.benchmarks.networks.measure import measure
 from examples.benchmarks.networks.methods import METHODS
 from examples.benchmarks.networks.report import write_report
@@ -100,6 +101,15 @@ def test_the_prompt_task_scores_as_the_whole_masked_model_does(data):
 def test_whole_sentences_keep_the_texts_that_the_short_tasks_drop(data):
     rows = partial(text.load_rows, data / "trec", ("train.tsv",), text.ENCODER)
     assert (len(rows(14)), len(rows(512))) == (2, 3)
+
+
+def test_a_data_file_may_come_from_windows_but_not_have_a_header(tmp_path):
+    path = tmp_path / "train.tsv"
+    path.write_bytes(b'\xef\xbb\xbf" so good\t1 \r\n\r\nbad\t0\r\n')
+    assert read_labelled(path, ["0", "1"]) == [('" so good', 1), ("bad", 0)]
+    path.write_text("sentence\tlabel\nbad\t0\n")
+    with pytest.raises(SystemExit, match=r"line 1: .* no header"):
+        read_labelled(path, ["0", "1"])
 
 
 def outcome(passes, loss, seconds):

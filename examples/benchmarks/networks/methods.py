@@ -22,7 +22,7 @@ Method = Callable[[Task, int, float | None], Stepper]
 
 def layerwise(task: Task, seed: int, rate: None) -> Stepper:
     optimizer = torch_slba.LayerwiseSLBA(task.model, seed=seed)
-    return optimizer, optimizer.step
+    return optimizer, lambda closure: optimizer.step(closure)
 
 
 def untrained(task: Task, seed: int, rate: None) -> Stepper:

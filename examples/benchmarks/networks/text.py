@@ -1,7 +1,6 @@
 """Pretrained transformers on short texts.
 
-The data folder holds ``sst2/`` (Socher et al., 2013) and ``trec/`` (Li and Roth, 2002). Each row
-of their files is a text, a tab, and its label.
+The data folder holds ``sst2/`` (Socher et al., 2013) and ``trec/`` (Li and Roth, 2002).
 """
 
 import random
@@ -18,6 +17,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torch_slba import add_rotations
 
+from .data import read_labelled
 from .task import Task
 
 ENCODER = "sentence-transformers/all-MiniLM-L6-v2"
@@ -88,12 +88,12 @@ def load_model(name: str) -> tuple[nn.Module, object]:
 
 @cache
 def load_rows(folder: Path, files: tuple[str, ...], model: str, most_tokens: int) -> list[Row]:
-    lines = [line for name in files for line in (folder / name).read_text("utf-8").splitlines()]
-    texts, labels = zip(*(line.rsplit("\t", 1) for line in lines if line), strict=True)
     classes = list(PROMPTS[folder.name])
+    rows = [row for name in files for row in read_labelled(folder / name, classes)]
+    texts, labels = zip(*rows, strict=True)
     encoded = load_model(model)[1](list(texts))["input_ids"]
     return [
-        Row(torch.tensor(tokens), classes.index(label))
+        Row(torch.tensor(tokens), label)
         for tokens, label in zip(encoded, labels, strict=True)
         if 1 < len(tokens) <= most_tokens
     ]
