@@ -3,12 +3,12 @@
 import pytest
 import torch
 import transformers
-from integrations.trainer_cases import OPTIMIZERS, make_trainer, rotated_gpt2, sentences
+from integrations.trainer_cases import OPTIMIZERS, make_trainer, rotated_gpt2, sentences, using
 from peft import LoraConfig, get_peft_model
 from rotations.rotation_cases import tiny_gpt2
 from safetensors.torch import load_file
 
-from torch_slba import LayerwiseSLBA
+from torch_slba import SLBA, LayerwiseSLBA
 from torch_slba.integrations.transformers import SLBATrainer
 from torch_slba.rotations import add_rotations
 
@@ -68,7 +68,7 @@ def train(build, rows, folder, checkpoint=None, optimizer=LayerwiseSLBA, keyword
         "max_steps": 4, "save_steps": 2, "save_strategy": "steps", "lr_scheduler_type": "cosine",
         "gradient_accumulation_steps": 2, "train_sampling_strategy": "random",
     }  # fmt: skip
-    keywords = {"optimizer_cls_and_kwargs": (optimizer, {}), **dict(keywords)}
+    keywords = using(optimizer, **{} if optimizer is SLBA else {"probes": 3}) | dict(keywords)
     trainer = make_trainer(model, rows, folder, keywords=keywords, **defaults | settings)
     trainer.train(checkpoint and str(folder / checkpoint))
     return model.state_dict()

@@ -184,6 +184,9 @@ class SLBATrainer(Trainer):
     def _predicts_next_token(self) -> bool:
         # Trainer goes by "ForCausalLM" in the class's name, and so misses GPT2LMHeadModel.
         model: Any = unwrap_peft_model(self.accelerator.unwrap_model(self.model))
+        if getattr(getattr(model, "config", None), "is_encoder_decoder", False):
+            # Its labels are aligned already, though older Trainers say otherwise.
+            return False
         name = type(model).__name__
         return self._loss_shifts_labels or (
             name.endswith("LMHeadModel") and name in MODEL_FOR_CAUSAL_LM_MAPPING_NAMES.values()
