@@ -156,3 +156,10 @@ def test_without_transformers_only_show_works_and_the_error_names_the_extra(
     with pytest.raises(SystemExit, match="`text` extra"):
         command(*tuning)
     assert not Path("tuned").exists()
+
+
+def test_redirected_output_is_utf_8_in_any_locale(tmp_path, monkeypatch):
+    (tmp_path / "data.csv").write_text("text,label\nCafé,a\nTea,b\n", "utf-8")
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "ascii"))
+    main(["show", str(tmp_path / "data.csv")])
+    assert "Café".encode() in sys.stdout.buffer.getvalue()

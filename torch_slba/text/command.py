@@ -25,8 +25,9 @@ def main(arguments: list[str] | None = None) -> None:
         module.add_options(subparsers.add_parser(name, help=summary, description=summary))
     options = parser.parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
-        # A console's encoding may lack a text's letters.
-        sys.stdout.reconfigure(errors="backslashreplace")
+        # A console's encoding may lack a text's letters, but a redirected file must keep them.
+        encoding = None if sys.stdout.isatty() else "utf-8"
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     try:
         SUBCOMMANDS[options.subcommand][0].run(options)
         sys.stdout.flush()
