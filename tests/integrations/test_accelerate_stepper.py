@@ -26,7 +26,8 @@ def test_accumulation_by_tokens_equals_one_large_batch():
 def regression(accelerator, batch_size):
     """Returns the optimizer, and a function that trains for some epochs."""
     torch.manual_seed(0)
-    model, x = nn.Linear(4, 1), torch.randn(16, 4)
+    # In float32, the order of a sum shows in the curvature that the first, tiny probes measure.
+    model, x = nn.Linear(4, 1).double(), torch.randn(16, 4).double()
     optimizer = AdaptiveSLBA(model.parameters(), lr=0.1)
     schedule = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.98)
     model, optimizer, loader, schedule = accelerator.prepare(

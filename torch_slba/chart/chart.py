@@ -75,15 +75,18 @@ class Chart:
         for block in displaced:
             self._write(block, self.centre(block))
 
-    def resolution(self, scales: Mapping[int, float]) -> Array:
-        """For each chain, the RMS spacing of the parameters' floats, in each group's scale."""
+    def resolution(self, scales: Mapping[int, float], cast_rounding: float) -> Array:
+        """For each chain, the RMS spacing of the parameters' floats, in each group's scale.
+
+        ``cast_rounding`` is the precision of a dtype that the closure casts them to, or 0.
+        """
         blocks = self.layout.blocks
         norms = collect(
             blocks,
             lambda block: torch.linalg.vector_norm(self.centre(block).flatten(1), dim=1),
             self.layout.chains,
         ).tolist()
-        weights = np.array([block.rounding / scales[block.group] for block in blocks])
+        weights = np.array([max(b.rounding, cast_rounding) / scales[b.group] for b in blocks])
         squares = weights**2 @ np.square(norms) * self.layout.chains / self.layout.entries
         return np.sqrt(np.where(squares < np.inf, squares, 0))
 

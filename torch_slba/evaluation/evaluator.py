@@ -51,6 +51,10 @@ class Evaluator(Replay):
         """The step's first measurement, shaped (chains,), and the only one with lasting effects."""
         readings = self._read_once()
         self.centre_losses = readings[0]
+        if self._ranks is not None:
+            # A rank whose batch is empty may have run no module.
+            own = torch.tensor(self.autocast_rounding, dtype=torch.float32, device="cpu")
+            self.autocast_rounding = self._ranks.largest(own).item()
         self.keep_effects(bool(np.isfinite(self.centre_losses).any()))
         return self._objective(readings)
 

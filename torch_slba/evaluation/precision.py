@@ -19,12 +19,15 @@ class Precision:
     """Switches between the two. It does nothing unless the user has lowered the precision."""
 
     def __init__(self, devices: Iterable[torch.device]) -> None:
-        self._autocast = [
-            kind
-            for kind in {"cpu", *(device.type for device in devices)}
-            if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
-        ]
+        kinds = {"cpu", *(device.type for device in devices)}
+        self._kinds = [kind for kind in kinds if torch.amp.is_autocast_available(kind)]
+        self._autocast = [kind for kind in self._kinds if torch.is_autocast_enabled(kind)]
         self._matmuls = _lowered_matmuls()
+
+    def autocast_rounding(self) -> float:
+        """The relative precision to which autocast rounds weights at this moment, or 0."""
+        enabled = filter(torch.is_autocast_enabled, self._kinds)
+        return max((torch.finfo(torch.get_autocast_dtype(k)).eps for k in enabled), default=0.0)
 
     def use_full(self) -> None:
         for kind in self._autocast:

@@ -48,6 +48,8 @@ class Replay:
         self._inside_module = False
         self._at_exit = ExitStack()
         self._precision = Precision(devices)
+        #: The coarsest precision of autocast, around the step or at those modules; 0 without it.
+        self.autocast_rounding = self._precision.autocast_rounding()
         self._random = RandomSnapshot([*torch_generators(devices), *HOST_GENERATORS])
         self._tensors = TensorSnapshot(buffers)
         self._before = self._after = (self._random, self._tensors)
@@ -87,6 +89,7 @@ class Replay:
     def _watch(
         self, module: nn.Module, args: tuple, kwargs: dict[str, Any], call: Callable[[], Any]
     ) -> Any:
+        self.autocast_rounding = max(self.autocast_rounding, self._precision.autocast_rounding())
         if module not in self.modules:
             new = [each for each in module.modules() if each not in self.modules]
             self.modules.update(new)

@@ -90,7 +90,7 @@ class AdaptiveSLBA(ChartOptimizer):
         self, run: Run, chart: Chart, evaluator: Evaluator, centre: Array, repeat: Array | None
     ) -> Proposal:
         self._warn_if_sampling(run)
-        step = self._begin_loop(run, chart)
+        step = self._begin_loop(run, chart, evaluator.autocast_rounding)
         losses = evaluator.measure_probes(
             lambda wanted: chart.visit_each(step.probes, step.count, wanted), step.count
         )
@@ -115,7 +115,7 @@ class AdaptiveSLBA(ChartOptimizer):
                 for group, lr in zip(self.param_groups, self._last.lr, strict=True):
                     group["peak_lr"] = max(group["peak_lr"], lr)
 
-    def _begin_loop(self, run: Run, chart: Chart) -> LoopStep:
+    def _begin_loop(self, run: Run, chart: Chart, cast_rounding: float) -> LoopStep:
         layout = chart.layout
         if (
             self._dither is None
@@ -132,4 +132,4 @@ class AdaptiveSLBA(ChartOptimizer):
             highest = group.get("max_lr", max(group.get("initial_lr", 0.0), group["peak_lr"]))
             peak = max(lr[number], float(highest))
             rules[number] = GroupRule(peak, lr[number] / peak, kappa[number])
-        return LoopStep(run, chart, self._dither[1], rules)
+        return LoopStep(run, chart, self._dither[1], rules, cast_rounding)

@@ -36,7 +36,12 @@ class LoopStep:
     """Each group's coordinates are measured in units of its peak lr, relative to the largest."""
 
     def __init__(
-        self, run: Run, chart: Chart, dither: FourierDither, rules: Mapping[int, GroupRule]
+        self,
+        run: Run,
+        chart: Chart,
+        dither: FourierDither,
+        rules: Mapping[int, GroupRule],
+        cast_rounding: float,
     ) -> None:
         self._run = run
         self._tuning = cast(TunerState, run.tuning)
@@ -46,7 +51,13 @@ class LoopStep:
         self._lr = max(rule.peak_lr for rule in rules.values())
         self._scales = {group: rule.peak_lr / self._lr for group, rule in rules.items()}
         self._loop = fourier_loop(dither.modes)
-        self._radius = current_radius(self._tuning, self._lr, chart.resolution(self._scales))
+        resolution = chart.resolution(self._scales, cast_rounding)
+        if cast_rounding:
+            # The first step rests on one second difference, which needs about the root of the
+            # precision. At the usual first radius it would take rounding for a large curvature.
+            first = np.minimum(resolution / math.sqrt(cast_rounding), self._lr / 2)
+            resolution = np.maximum(resolution, np.where(self._tuning.next_radius > 0, 0, first))
+        self._radius = current_radius(self._tuning, self._lr, resolution)
         self.count = len(self._loop)
 
     def probes(self, block: Block, rows: slice) -> Tensor:
