@@ -205,6 +205,24 @@ def test_the_precision_of_the_losses_is_that_of_their_dtype():
     assert radius(torch.float64) < 0.03 / 100 < radius(torch.float32)
 
 
+def test_the_order_of_a_float32_sum_does_not_steer_the_first_steps():
+    """The trace is too small for the first probes to see. Each chain is another seed."""
+    offsets, inputs = 2.5 + torch.rand(48), torch.randn(50, 48) + 1
+
+    def run(parts):
+        weights = nn.Parameter(torch.zeros(16, 50))
+
+        def loss():
+            terms = offsets + (weights @ inputs).sin() / 10
+            return sum(part.sum(1) / 48 for part in terms.chunk(parts, 1))
+
+        train(AdaptiveSLBA([weights], chains=16, seed=0), loss, 4)
+        return weights.detach()
+
+    whole, split = run(1), run(4)
+    assert ((whole - split).norm(dim=1) < 0.02 * whole.norm(dim=1)).all()
+
+
 def test_it_learns_on_after_the_data_change():
     weights = nn.Parameter(torch.zeros(20))
     optimizer = AdaptiveSLBA([weights], seed=0)

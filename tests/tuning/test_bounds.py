@@ -83,6 +83,15 @@ def test_the_diffusion_bound_limits_the_rise_from_curvature(figures, kappa, rise
     assert second_order_rise(bound) == pytest.approx(rise)
 
 
+@pytest.mark.parametrize("bound", [bounds.curvature_bound, bounds.diffusion_bound])
+@pytest.mark.parametrize(("trace", "assumed"), [(0, 48), (14, 48), (50, 50)])
+def test_the_bounds_assume_the_trace_that_rounding_could_hide(bound, trace, assumed):
+    # 2 × 2.4 roundings of 0.001, over a radius of 0.01 squared, is 48.
+    found = bound(state(**BATCHES, curvature_square=trace**2), bowl(epsilon=0.001 / 3), LIMITS)
+    exact = bound(state(**BATCHES, curvature_square=assumed**2), bowl(), LIMITS)
+    assert found == pytest.approx(exact)
+
+
 @pytest.mark.parametrize(
     ("excess", "length"), [(0.5, 0.1), (1, 0.1), (6, 0.6), (math.inf, math.inf)]
 )

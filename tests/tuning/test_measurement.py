@@ -38,3 +38,12 @@ def test_only_a_longer_radius_discounts_the_past(radius, weight):
 def test_noise_is_the_gap_between_two_evaluations_of_the_centre(before, repeat, after):
     new = average(state(evaluation_noise=before), bowl(repeat=repeat))
     assert new.evaluation_noise == pytest.approx(after)
+
+
+@pytest.mark.parametrize("trace", [14, -14])
+@pytest.mark.parametrize(("roundings", "share"), [(2.3, 0), (2.5, 1)])
+def test_a_trace_within_the_losses_rounding_counts_as_zero(trace, roundings, share):
+    mean_change = 14 * 0.01**2 / 2
+    measured = bowl(trace=trace, loss=-3, epsilon=mean_change / roundings / 3)
+    new = average(TunerState.start(1), measured)
+    assert (new.curvature, new.trace) == pytest.approx((share * trace, share * 14))

@@ -45,7 +45,7 @@ class Limits(NamedTuple):
 def curvature_bound(state: TunerState, measured: Measurement, limits: Limits) -> Array:
     """At τ = K / trace, a length of 1, a step ends at the lowest point of its line on average."""
     length = np.minimum(OVER_RELAXATION / state.stiffness, _FIRST_LENGTH * np.exp2(state.moves))
-    return length * measured.modes / state.trace
+    return length * measured.modes / _safe_trace(state, measured)
 
 
 def move_bound(state: TunerState, measured: Measurement, limits: Limits) -> Array:
@@ -75,7 +75,7 @@ def diffusion_bound(state: TunerState, measured: Measurement, limits: Limits) ->
     )
     rise = allowance / (_noisiness(state) * (state.noisy_moves + _MOVES_AHEAD))
     rise = rise + _thermal(measured, limits)
-    return np.sqrt(2 * measured.modes * rise / state.trace) / state.slope
+    return np.sqrt(2 * measured.modes * rise / _safe_trace(state, measured)) / state.slope
 
 
 def sampling_bound(state: TunerState, measured: Measurement, limits: Limits) -> Array:
@@ -84,6 +84,11 @@ def sampling_bound(state: TunerState, measured: Measurement, limits: Limits) -> 
     excess = 2 * limits.kappa * state.slope**2 / state.trace
     time_step = _SAMPLING_LENGTH * np.maximum(excess, 1) * measured.modes / state.trace
     return np.fmin(time_step, (_LARGEST_THERMAL_MOVE * limits.peak_lr) ** 2 * limits.kappa)
+
+
+def _safe_trace(state: TunerState, measured: Measurement) -> Array:
+    """A trace too small to measure may be as large as the least that can be."""
+    return np.maximum(state.trace, measured.least_trace)
 
 
 def _noisiness(state: TunerState) -> Array:

@@ -13,6 +13,8 @@ from torch_slba.tuning.state import TunerState
 _MEMORY = 0.9
 # Noise is measured seldom, and often falls with the loss, so it needs a short memory.
 _NOISE_MEMORY = 0.5
+# A mean of many terms is off by a rounding or two, so the probes' mean change needs this many.
+_ABOVE_ROUNDING = 2.4
 
 
 class Measurement(NamedTuple):
@@ -54,6 +56,11 @@ class Measurement(NamedTuple):
     def modes(self) -> int:
         return len(self.probes) - 1
 
+    @property
+    def least_trace(self) -> Array:
+        """The least trace that stands out from the losses' rounding at this radius."""
+        return 2 * _ABOVE_ROUNDING * self.rounding / self.radius**2
+
 
 def average(old: TunerState, measured: Measurement) -> TunerState:
     """The state with this measurement in its running averages."""
@@ -63,6 +70,8 @@ def average(old: TunerState, measured: Measurement) -> TunerState:
     def blend(mean: Array, value: Array) -> Array:
         return mean + (value - mean) / weight
 
+    # Rounding would pass for a large trace, and stay in the averages long after the radius grew.
+    curvature = np.where(np.abs(measured.curvature) > measured.least_trace, measured.curvature, 0)
     noise = old.evaluation_noise
     if measured.repeat is not None:
         gap = np.abs(measured.repeat - measured.centre)
@@ -72,8 +81,8 @@ def average(old: TunerState, measured: Measurement) -> TunerState:
         old,
         radius=measured.radius,
         slope=np.sqrt(blend(old.slope**2, measured.slope**2)),
-        curvature=blend(old.curvature, measured.curvature),
-        curvature_square=blend(old.curvature_square, measured.curvature**2),
+        curvature=blend(old.curvature, curvature),
+        curvature_square=blend(old.curvature_square, curvature**2),
         weight=weight,
         evaluation_noise=noise,
     )
