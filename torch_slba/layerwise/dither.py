@@ -41,14 +41,11 @@ class Dither:
         self._members, self._scales, self._held = members, scales, held
         widths = [site.width for site in scales]
         self._offsets = dict(zip(scales, accumulate(widths, initial=0), strict=False))
-        self._signs = {
-            site: draws.signs(
-                1 if site.kind == Kind.BARE else examples + 1,
-                site.width,
-                members.leader(site).parameter.device,
-            )
-            for site in scales
-        }
+        self._signs = {}
+        for site in scales:
+            chains = 1 if site.kind == Kind.BARE else examples + 1
+            device = members.leader(site).parameter.device
+            self._signs[site] = draws.signs(chains, site.width, device)
 
     def at_forward(self, arguments: list[Tensor]) -> None:
         pass
@@ -61,11 +58,10 @@ class Dither:
             return
         if self.record is not None:
             self.record.note(site, layer, features.shape[:-1], rows)
-        pattern = self._pattern(site, self.coefficients, output.device)
-        signs = self._signs[site].to(output.device)
+        shifts = self.combine(site, self.coefficients[None]).to(output.device)
         for chunk, own in in_chunks(features, features.shape[:-1], rows):
-            shift = signs.index_select(0, own.chains) * own.amplitudes[:, None]
-            chunk.addcmul_(shift.view(chunk.shape), pattern)
+            amplitudes = own.amplitudes.view(*chunk.shape[:-1], 1)
+            chunk.addcmul_(shifts.index_select(0, own.chains).view(chunk.shape), amplitudes)
 
     def at_bare(self, member: Member) -> Tensor | None:
         return self._dithered(member) if member.position in self.bare else None

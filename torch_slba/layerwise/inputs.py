@@ -16,7 +16,7 @@ from torch_slba.layerwise.sites import ABSENT, Members, Site
 
 # The sample of a site has this many entries, within these numbers of rows.
 _SAMPLE_ENTRIES = 2**16
-_SAMPLE_ROWS = (32, 256)
+_SAMPLE_ROWS = (64, 256)
 
 
 def in_chunks(tensor: Tensor, shape: torch.Size, rows: Rows) -> Iterator[tuple[Tensor, Rows]]:
@@ -50,6 +50,7 @@ class InputRecord:
         self._sums: dict[Site, Tensor] = {}
         self._totals: dict[Site, Tensor] = {}
         self._samples: dict[Site, list[Tensor]] = defaultdict(list)
+        self._owners: dict[Site, list[Tensor]] = defaultdict(list)
         self._lookups: dict[Site, list[Rows]] = defaultdict(list)
 
     def row_counts(self, site: Site) -> tuple[int, int]:
@@ -82,17 +83,18 @@ class InputRecord:
         if site.kind == Kind.TABLE:
             chains, _, weights = map(torch.cat, zip(*self._lookups.pop(site), strict=True))
             tokens = torch.cat(self._samples.pop(site))
-            return Factors(displacements[chains] * weights[:, None, None], tokens, tokens)
+            return Factors(displacements[chains] * weights[:, None, None], tokens, tokens, chains)
         shape = (-1, site.groups, site.inputs)
         inputs, sample = sums.new_zeros(self._chains, 1, 0), sums.new_zeros(0, 1, 0)
         if site.inputs:
             inputs, sample = self._sums.pop(site).view(shape), torch.cat(self._samples.pop(site))
             sample = sample.view(shape)
         if site in self._silent:
-            inputs, sample = inputs.zero_(), sample.zero_()
+            inputs, sample = torch.zeros_like(inputs), torch.zeros_like(sample)
         if site.bias != ABSENT:
             inputs = torch.cat([inputs, sums[:, None, None].expand(-1, site.groups, 1)], -1)
-        return Factors(displacements, inputs, sample)
+        owners = torch.cat(self._owners.pop(site, [sums.new_zeros(0, dtype=torch.long)]))
+        return Factors(displacements, inputs, sample, owners)
 
     def _note_features(
         self, site: Site, inputs: Tensor, shape: torch.Size, rows: Rows, like: Tensor
@@ -106,6 +108,7 @@ class InputRecord:
             self._sums[site].index_add_(0, own.chains, weighted.nan_to_num_(0, 0, 0))
         wanted = min(max(_SAMPLE_ENTRIES // features, _SAMPLE_ROWS[0]), _SAMPLE_ROWS[1])
         picks = self._pick(rows, min(math.ceil(wanted / self._calls[site]), len(rows.chains)))
+        self._owners[site].append(rows.chains[picks])
         sample = inputs[_unravel(picks.to(inputs.device), shape)]
         self._samples[site].append(sample.reshape(-1, features).to(like).nan_to_num(0, 0, 0))
 
@@ -125,7 +128,8 @@ def _unravel(rows: Tensor, shape: torch.Size) -> tuple[Tensor, ...]:
 def _no_factors(site: Site, like: Tensor) -> Factors:
     """For a site that only other ranks used."""
     displacements = like.new_zeros(0, site.groups, site.outputs)
+    indices = like.new_zeros(0, dtype=torch.long)
     if site.kind == Kind.TABLE:
-        return Factors(displacements, *2 * [like.new_zeros(0, dtype=torch.long)])
+        return Factors(displacements, indices, indices, indices)
     inputs = like.new_zeros(0, site.groups, site.inputs + (site.bias != ABSENT))
-    return Factors(displacements, inputs, inputs[..., : site.inputs])
+    return Factors(displacements, inputs, inputs[..., : site.inputs], indices)

@@ -10,21 +10,18 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from torch_slba.geometry.stiefel import GrassmannGeometry, StiefelGeometry
 from torch_slba.layerwise.layers import Kind
 from torch_slba.layerwise.sites import ABSENT, Member, Members, Site
-from torch_slba.layerwise.whitening import (
-    DAMPING,
-    Moments,
-    Whitening,
-    solve_lyapunov,
-    with_constant,
-)
+from torch_slba.layerwise.whitening import Metric, Moments, solve_lyapunov
 from torch_slba.layerwise.writing import Writer
 
 #: No temporary of a flat weight is larger.
-CHUNK_ENTRIES = 2**20
+CHUNK_ENTRIES = 2**18
+# A move changes the example that it was measured on far more than any other. That counts this much.
+_OWN_SHARE = 0.3
 
 
 class Factors(NamedTuple):
@@ -36,6 +33,8 @@ class Factors(NamedTuple):
     inputs: Tensor
     #: Inputs as the layer met them, without the constant. For a table, the tokens.
     sample: Tensor
+    #: For each row of the sample, the row of the displacements that it took part in.
+    owners: Tensor
 
 
 class Pace(NamedTuple):
@@ -58,15 +57,20 @@ class Move(ABC):
 
     def observe(self, statistics: tuple[Tensor, ...], share: float) -> None:
         """Blend this step's inputs into the statistics, in which they get ``share``."""
-        sample = self.factors.sample
+        sample = self.factors.sample.transpose(0, 1)
         # A bias alone sees an input of zero.
-        sample = sample if self.site.inputs else sample.new_zeros(1, 1, 1)
-        moments = Moments.of(sample, self.site.outputs)
-        self.moments = Moments(*statistics).blended(moments, share) if statistics else moments
-        self.statistics = tuple(self.moments)
+        self.sample = sample = sample if self.site.inputs else sample.new_zeros(1, 1, 1)
+        if statistics:
+            self.moments = Moments(*(tensor.to(sample) for tensor in statistics))
+            self.statistics = tuple(self.moments.blended(sample, share))
+        else:
+            first = Moments.first(sample, self.site.outputs)
+            self.moments, self.statistics = first._replace(sketch=first.sketch[:, :0]), tuple(first)
+        # Directions fitted to this sample would hide the move's effect on any other.
+        self.metric = Metric(self.moments, self.bias is not None)
 
     @abstractmethod
-    def prepare(self) -> Tensor:
+    def prepare(self, mean_share: float) -> Tensor:
         """Precondition the descent, and return the mean square that it changes the outputs by."""
 
     @abstractmethod
@@ -86,24 +90,35 @@ class Move(ABC):
         return torch.einsum("ngo,ngi->goi", self.factors.displacements, self.factors.inputs)
 
     def _effect_of(self, matrices: Tensor) -> Tensor:
-        return torch.einsum("goi,ngi->ngo", matrices, self.factors.sample).square().mean()
+        return (self.sample @ matrices.mT).square().mean()
 
 
 class FlatMove(Move):
     """A plain weight, with or without its bias. The move keeps its low rank until it is added."""
 
-    def prepare(self) -> Tensor:
-        displacements, inputs, sample = self.factors
-        if not self.site.inputs:
-            inputs, sample = inputs.new_zeros(len(inputs), 1, 2), inputs.new_zeros(1, 1, 1)
-            inputs[..., -1:] = self.factors.inputs
-        self._whitening = Whitening(self.moments, self.bias is not None)
-        self._whitened = self._whitening.divide(inputs).transpose(0, 1)
-        sample = sample if self.bias is None else with_constant(sample)
-        sample, displacements = sample.transpose(0, 1), displacements.transpose(0, 1)
-        if self._whitened.shape[2] * self.site.outputs < sample.shape[1] * len(inputs):
-            return (sample @ (self._whitened.mT @ displacements)).square().mean()
-        return (sample @ self._whitened.mT @ displacements).square().mean()
+    def prepare(self, mean_share: float) -> Tensor:
+        displacements, inputs = (factor.transpose(0, 1) for factor in self.factors[:2])
+        inputs = inputs if self.site.inputs else F.pad(inputs, (1, 0))
+        sample = F.pad(self.sample, (0, int(self.bias is not None)), value=1.0)
+        self._whitened = self.metric.divide(inputs)
+        if mean_share and self.site.kind != Kind.GAIN and self.site.inputs:
+            self._restore_mean(inputs, sample, mean_share)
+        owners = self.factors.owners if self.site.inputs else self.factors.owners.new_zeros(1)
+        own = (sample * self._whitened[:, owners]).sum(-1, keepdim=True) * displacements[:, owners]
+        change = _product(sample, self._whitened.mT, displacements)
+        return change.sub_(own, alpha=1 - _OWN_SHARE).square().mean()
+
+    def _restore_mean(self, inputs: Tensor, sample: Tensor, share: float) -> None:
+        """Raise the effect of the move along the inputs' mean to this share of the whole."""
+        along = self.metric.divide(self.metric.mean)
+        common = inputs @ along.mT
+        # Beyond these examples, the ratio is known well enough.
+        overlaps = sample @ self._whitened[:, :256].mT
+        is_own = self.factors.owners[:, None] == torch.arange(overlaps.shape[-1], device=along.device)
+        whole = overlaps.where(~is_own, _OWN_SHARE * overlaps).square().mean()
+        part = (sample @ along.mT).square().mean() * common.square().mean()
+        weight = (share * whole / part).sqrt().nan_to_num(0, 0, 0).clamp_min(1)
+        self._whitened += (weight - 1) * common * along
 
     def apply(self, pace: Pace, writer: Writer) -> None:
         site, noise = self.site, self._noise(pace)
@@ -119,10 +134,10 @@ class FlatMove(Move):
             parts = [None if part is None else part[rows] for part in (weight, bias)]
             force = self._decay(parts, change, pace)
             if noise is not None:
-                thermal = noise * self._whitening.draw(change.shape[1], writer.generator)
+                thermal = noise * self.metric.draw(change.shape[1], writer.generator)
                 force = thermal if force is None else force + thermal
             if force is not None:
-                change += self._whitening.divide(force).transpose(0, 1)
+                change += self.metric.divide(force)
             if parts[0] is not None:
                 writer.add(parts[0], change[..., : site.inputs].reshape(parts[0].shape))
             if parts[1] is not None:
@@ -134,16 +149,16 @@ class FlatMove(Move):
         for member, part, column in zip((self.member, self.bias), parts, columns, strict=True):
             if member is not None and part is not None and member.rule.weight_decay:
                 force = torch.zeros_like(change) if force is None else force
-                rate = decay_rate(member, pace, self._whitening.least_eigenvalue)
+                rate = decay_rate(member, pace, self.metric.least_eigenvalue)
                 force[..., column] = -rate * part.reshape(*change.shape[:2], -1).to(change.dtype)
-        return None if force is None else force.transpose(0, 1)
+        return force
 
 
 class OrthogonalMove(Move):
     """A weight with orthonormal columns, W(I + S) + K, with S skew and K orthogonal to W."""
 
-    def prepare(self) -> Tensor:
-        self._metric = self.moments.damped_matrix()
+    def prepare(self, mean_share: float) -> Tensor:
+        self._matrix = self.metric.matrix()
         self._points = self.member.widened()
         shape = (self.site.groups, self.site.outputs, self.site.inputs)
         is_transposed = self.site.kind == Kind.TRANSPOSED
@@ -155,26 +170,24 @@ class OrthogonalMove(Move):
         # The weight's norm is constant, so its decay does nothing.
         change, noise = pace.gain * self._descent, self._noise(pace)
         if noise is not None:
-            root = torch.linalg.cholesky_ex(self._metric).L
-            normal = torch.empty_like(change).normal_(generator=writer.generator)
-            change += noise * self._precondition(normal @ root.mT)
+            thermal = self.metric.draw(self.site.outputs, writer.generator)
+            change += noise * self._precondition(thermal)
         tangent = self._as_parameter(change)
         self.member.parameter.copy_(writer.moved(self.member, self._points, tangent))
 
     def _precondition(self, force: Tensor) -> Tensor:
         # A rotated layer is dithered before R, so its force already is in the frame of S.
         along = force if self.site.kind == Kind.ROTATION else self._weight.mT @ force
-        change = self._weight @ solve_lyapunov(self._metric, (along - along.mT) / 2)
+        change = self._weight @ solve_lyapunov(self._matrix, (along - along.mT) / 2)
         if self.site.outputs > self.site.inputs:
-            tilt = force - self._weight @ along
-            change += torch.linalg.solve_ex(self._metric, tilt, left=False).result
+            change += self.metric.divide(force - self._weight @ along)
         return change
 
 
 class CurvedMove(Move):
     """A weight on any other manifold, in that manifold's own metric."""
 
-    def prepare(self) -> Tensor:
+    def prepare(self, mean_share: float) -> Tensor:
         self._descent = self._force() / self.moments.mean_eigenvalue()
         return self._effect_of(self._descent)
 
@@ -197,7 +210,7 @@ class TableMove(Move):
         self._frequencies = statistics[0].to(new).lerp(new, share) if statistics else new
         self.statistics = (self._frequencies,)
 
-    def prepare(self) -> Tensor:
+    def prepare(self, mean_share: float) -> Tensor:
         # `unique` would synchronise. Here each token stands for its row, and equal ones agree.
         self._tokens, order = self.factors.inputs.flatten().sort()
         self._firsts = torch.searchsorted(self._tokens, self._tokens)
@@ -205,7 +218,7 @@ class TableMove(Move):
         displacements = self.factors.displacements[order, 0] * (self._tokens >= 0)[:, None]
         totals = torch.zeros_like(displacements).index_add_(0, self._firsts, displacements)
         self._descent = totals / (self._frequencies[self._tokens, None] + self._damping)
-        return self._descent[self._firsts].square().mean()
+        return (self._frequencies[self._tokens] * self._descent.square().mean(1)).sum()
 
     def apply(self, pace: Pace, writer: Writer) -> None:
         table, is_used = self.member.parameter, (self._tokens >= 0)[:, None]
@@ -229,7 +242,7 @@ class BareMove(Move):
     def observe(self, statistics: tuple[Tensor, ...], share: float) -> None:
         pass
 
-    def prepare(self) -> Tensor:
+    def prepare(self, mean_share: float) -> Tensor:
         self._descent = self.factors.displacements.sum(0).view(self.member.coordinate_shape)
         return self._descent.square().mean()
 
@@ -252,6 +265,14 @@ def move_for(site: Site, members: Members, factors: Factors) -> Move:
 def decay_rate(member: Member, pace: Pace, least_eigenvalue: Tensor | float) -> Tensor:
     """Bounded so that the decay alone never carries a weight past zero."""
     return (pace.time_step * member.rule.weight_decay).clamp_max(least_eigenvalue)
+
+
+def _product(left: Tensor, middle: Tensor, right: Tensor) -> Tensor:
+    """Of three batches of matrices, in the cheaper order."""
+    (rows, inner), (chains, columns) = left.shape[1:], right.shape[1:]
+    if rows * chains * (inner + columns) < inner * columns * (rows + chains):
+        return left @ middle @ right
+    return left @ (middle @ right)
 
 
 def _turns(site: Site, member: Member) -> bool:

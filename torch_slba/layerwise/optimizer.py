@@ -14,14 +14,13 @@ from torch_slba.evaluation.interrupts import deferring_interrupt
 from torch_slba.evaluation.losses import Closure, refusing_backward
 from torch_slba.evaluation.replay import Replay
 from torch_slba.layerwise.interception import Interception
-from torch_slba.layerwise.passes import Passes
+from torch_slba.layerwise.passes import Losses, Passes
 from torch_slba.layerwise.sites import Members
 from torch_slba.layerwise.state import LayerwiseRun, from_record, to_record
 from torch_slba.layerwise.step import Step
 from torch_slba.layerwise.team import Team
 from torch_slba.optimizers import checkpoint, parameters, settings
 from torch_slba.optimizers.base import LieBracketOptimizer
-from torch_slba.optimizers.held import constant_entries
 from torch_slba.report import Report
 
 
@@ -97,8 +96,8 @@ class LayerwiseSLBA(LieBracketOptimizer[LayerwiseRun]):
             lr=last.lr,
             kappa=last.kappa,
             radius=run.landscape.radius,
-            slope=math.sqrt(run.landscape.squared_slope),
-            curvature=abs(run.landscape.curvature),
+            slope=run.landscape.slope,
+            curvature=run.landscape.curvature,
             time_step=run.landscape.time_step,
             move=math.sqrt(sum(map(float, last.changes)) / max(layout.entries, 1)),
             constraint_error=max(layout.constraint_errors(weights), default=0.0),
@@ -118,54 +117,34 @@ class LayerwiseSLBA(LieBracketOptimizer[LayerwiseRun]):
                     passes = Passes(closure, replay, interception, team)
                 is_finite = not team.any(not np.isfinite(passes.centre).all())
                 replay.keep_effects(is_finite)
-                step = Step(self._run, members, passes, team, constant_entries(replay.modules))
-                probes, repeat = passes.centre[None], None
+                step = Step(self._run, members, passes)
+                repeat, probes = None, passes.centre[None]
                 if is_finite and members.by_id:
                     repeat = None if self._run.checked else passes.undithered()
-                    probes = step.measure(self.probes, interception)
-                    self._warn_if(step.is_unattributed)
-            loss = self._finish(step, passes, team, probes, repeat, replay.calls)
-        return passes.like.new_tensor(loss)
+                    probes = step.measure(self.probes)
+            self._finish(step, passes.gather(repeat, probes), replay.calls)
+        return passes.like.new_tensor(self._last.loss)
 
-    def _finish(
-        self, step: Step, passes: Passes, team: Team, probes: Any, repeat: Any, calls: int
-    ) -> float:
-        tokens = passes.batch.tokens
-        rows = np.vstack([passes.centre, passes.centre if repeat is None else repeat, probes])
-        gathered = team.gather((rows, tokens))
-        # Each rank's examples count by their tokens, as they would in one padded batch.
-        examples = [each.shape[1] for each, _ in gathered]
-        mean_tokens = np.average([count for _, count in gathered], weights=examples)
-        rows = np.hstack([each * (count / mean_tokens) for each, count in gathered])
-        centre, probes = rows[0], rows[2:]
+    def _finish(self, step: Step, losses: Losses, calls: int) -> None:
         with np.errstate(invalid="ignore"):
-            last = _LastStep(float(centre.mean()), *self._read_schedule())
-        is_finite = bool(np.isfinite(rows).all())
-        moves = is_finite and len(probes) > 1
-        if moves:
-            first = sum(examples[: team.rank])
-            step.integrate(centre, probes, slice(first, first + examples[team.rank]))
-        run = replace(step.run, steps=step.run.steps + 1, evaluations=step.run.evaluations + calls)
-        if moves or not is_finite:
-            # The batch is reviewed as one chain, by its largest changes.
-            with np.errstate(invalid="ignore"):
-                changes = np.abs(rows - centre).max(axis=1, keepdims=True)
-            run = self._health.review(
-                run, changes[0], None if repeat is None else changes[1], changes[2:]
-            )
-        with deferring_interrupt():
-            if moves and run.landscape.time_step:
-                last = last._replace(changes=tuple(step.move()))
-            self._run, self._last = run, last
-        return last.loss
-
-    def _warn_if(self, is_unattributed: bool) -> None:
-        if is_unattributed:
+            last = _LastStep(float(losses.centre.mean()), *self._read_schedule())
+        is_finite = math.isfinite(last.loss) and bool(np.isfinite(losses.probes).all())
+        is_measured = is_finite and len(losses.probes) == self.probes
+        if is_measured:
+            step.integrate(losses)
+        run = replace(step.run, steps=self.steps + 1, evaluations=self.evaluations + calls)
+        if is_measured or not is_finite:
+            run = self._health.review(run, *losses.largest_changes())
+        if step.is_unattributed:
             self._health.warn_once(
                 "A dither of one example changes the other examples' losses as much as its own, so "
                 "only their mean is used, and training is slow. Return the losses in the order of "
                 "the batch, with the examples on the first axis."
             )
+        with deferring_interrupt():
+            if is_measured and run.landscape.time_step:
+                last = last._replace(changes=step.move())
+            self._run, self._last = run, last
 
     def _record(self) -> dict[str, Any]:
         return to_record(self._run)

@@ -15,6 +15,7 @@ from torch_slba.layerwise.batch import Batch
 from torch_slba.layerwise.interception import CallKey
 from torch_slba.layerwise.rows import Order, Orders, possible_orders
 from torch_slba.layerwise.sites import Site
+from torch_slba.layerwise.step_length import Landscape
 from torch_slba.layerwise.survey import Survey
 
 # The share of an example's change that may come from the others' dither. A wrong order gives a
@@ -25,6 +26,8 @@ _COUPLED_LEAK = 0.35
 _MOST_TRIALS = 24
 # Later calls of a site, as in a recurrent network, are taken to be like this one.
 _LAST_ORDINAL = 3
+# A layer in front of one that starts at zero has an effect after this many steps, or never.
+_STEPS_TO_WAKE = 3
 
 
 class CallKind(NamedTuple):
@@ -47,12 +50,18 @@ class RowSearch:
     """``run()`` yields trials and is sent their results. ``found`` is what it adds to ``known``."""
 
     def __init__(
-        self, survey: Survey, batch: Batch, known: dict[CallKind, Order | None], is_coupled: bool
+        self,
+        survey: Survey,
+        batch: Batch,
+        known: dict[CallKind, Order | None],
+        is_coupled: bool,
+        landscape: Landscape,
     ) -> None:
         self.found: dict[CallKind, Order | None] = {}
         #: For this step. Where nothing could be measured, it has the most usual order.
         self.orders: dict[CallKey, Order | None] = {}
         self._batch, self._is_coupled, self._trials = batch, is_coupled, 0
+        self._awaits_response = landscape.is_stepped or landscape.measurements < _STEPS_TO_WAKE
         self._calls: dict[CallKind, list[CallKey]] = defaultdict(list)
         self._options: dict[CallKind, list[Order]] = {}
         self._likeness: dict[CallKind, tuple] = {}
@@ -90,8 +99,8 @@ class RowSearch:
                 leaks.append((yield from self._leak(kinds, len(leaks))))
             best = int(np.argmin(leaks))
             if np.isnan(leaks[best]):
-                continue
-            if leaks[best] <= max(_EXACT_LEAK, enough):
+                self._settle([] if self._awaits_response else kinds, best)
+            elif leaks[best] <= max(_EXACT_LEAK, enough):
                 self._settle(kinds, best)
             elif len(classes) > 1:
                 pending.extend(classes.values())

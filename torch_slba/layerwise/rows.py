@@ -12,10 +12,10 @@ from torch_slba.layerwise.draws import Draws
 from torch_slba.layerwise.interception import CallKey
 from torch_slba.layerwise.survey import Call, Survey
 
-# A row's amplitude is 1 + γξ with ξ = ±1. The common part adds up over an example's tokens, and
-# the rest reaches what ignores a common shift, as attention does at its keys.
-TOKEN_VARIATION = 0.25
-IMAGE_VARIATION = 100.0
+# A row's amplitude is α + βξ, with ξ = ±1 and α² + β² = 1. The common part α adds up over a text's
+# tokens; β reaches what ignores a common shift, as attention does at its keys. An image has α = 0,
+# since the mean of its patches would show a kernel no shape.
+_TOKEN_VARIANCE = 1 / 17
 
 
 class Order(NamedTuple):
@@ -61,7 +61,7 @@ class Planner:
 
     def _rows(self, key: CallKey, order: Order | None) -> Rows:
         call = self._survey.calls[key]
-        name = (key.forward, key.ordinal, order, call.shape, id(call.mask), call.device)
+        name = (key.forward, key.ordinal, order, id(call.mask), call._replace(mask=None))
         if name not in self._known:
             self._known[name] = self._lay_out(key, call, order)
         return self._known[name]
@@ -79,10 +79,10 @@ class Planner:
         if len(span) > 1 and not order.is_interleaved:
             stride *= call.shape[order.axis] // len(span)
         examples = rows // stride % len(span)
-        variation = IMAGE_VARIATION if len(call.shape) > 2 else TOKEN_VARIATION
+        variance = 1.0 if call.is_image else _TOKEN_VARIANCE
         if count > len(span):
-            amplitudes += variation * self._draws.signs(1, count, call.device)[0]
-            amplitudes /= math.hypot(1, variation)
+            signs = self._draws.signs(1, count, call.device)[0]
+            amplitudes = math.sqrt(1 - variance) + math.sqrt(variance) * signs.float()
         if call.mask is not None and call.mask.shape == (len(span), count // len(span)):
             positions = rows // (stride * len(span)) * stride + rows % stride
             amplitudes *= call.mask.to(call.device)[examples, positions] != 0
@@ -91,5 +91,5 @@ class Planner:
             amplitudes *= self._draws.signs(1, len(span), call.device)[0, examples]
         # This makes the estimate exact for an example whose rows are all alike.
         counts = amplitudes.new_zeros(len(span)).index_add_(0, examples, (amplitudes != 0).float())
-        weights = amplitudes * ((1 + variation**2) / (counts + variation**2))[examples]
+        weights = amplitudes / ((1 - variance) * counts + variance)[examples]
         return Rows(examples + span.start, amplitudes, weights)

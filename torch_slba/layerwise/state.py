@@ -10,16 +10,34 @@ from torch_slba.layerwise.row_search import CallKind
 from torch_slba.layerwise.rows import Order
 from torch_slba.layerwise.sites import Site
 from torch_slba.layerwise.step_length import Landscape
+from torch_slba.layerwise.survey import Sizes
 from torch_slba.optimizers.checkpoint import pack_growing, unpack_growing
 from torch_slba.optimizers.run import Counters
+
+
+class Scale(NamedTuple):
+    """The size of a site's outputs, which its dither and its moves are relative to."""
+
+    first: float
+    running: float
+
+    @classmethod
+    def starting_at(cls, sizes: Sizes) -> "Scale":
+        # An output that starts at zero, as LoRA's does, takes the size of its input.
+        return cls(sizes.output or sizes.input or 1.0, sizes.output)
+
+    @property
+    def value(self) -> float:
+        return max(self)
+
+    def blended(self, sizes: Sizes, share: float) -> "Scale":
+        return self._replace(running=self.running + share * (sizes.output - self.running))
 
 
 class SiteState(NamedTuple):
     #: Steps in which the site was used.
     uses: int
-    #: The size of its outputs: at the start, and as a running mean.
-    first_size: float
-    size: float
+    scale: Scale
     #: The running mean square of the change that its raw move makes to its outputs.
     effect: Tensor
     #: Running moments of its inputs.
@@ -41,9 +59,10 @@ class LayerwiseRun(Counters):
 def to_record(run: LayerwiseRun) -> dict[str, Any]:
     """Plain values and copies of the tensors."""
     sites = (
-        state._asdict()
-        | {
+        {
             "site": _plain_site(site),
+            "uses": state.uses,
+            "scale": tuple(state.scale),
             "effect": state.effect.clone(),
             "statistics": tuple(tensor.clone() for tensor in state.statistics),
         }
@@ -67,7 +86,9 @@ def from_record(record: dict[str, Any]) -> LayerwiseRun:
         **{each.name: record[each.name] for each in fields(Counters)},
         landscape=Landscape(**record["landscape"]),
         sites={
-            _site(saved["site"]): SiteState(*(saved[name] for name in SiteState._fields))
+            _site(saved["site"]): SiteState(
+                saved["uses"], Scale(*saved["scale"]), saved["effect"], tuple(saved["statistics"])
+            )
             for saved in unpack_growing(record["sites"])
         },
         orders={

@@ -1,74 +1,118 @@
-"""How far to dither and how far to step, from what the probes show of the losses."""
+"""How far to dither and how far to step, from what the probes show of the losses.
+
+Radii and lengths are RMS changes of the layers' outputs, relative to the size of those outputs.
+"""
 
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from torch import Tensor
 
 from torch_slba.arrays import Array
 
-#: The share of the newest step in the running means of the landscape and of a site.
+#: The share of the newest step in a running mean: of a single figure, and of a layer's moments.
 FAST_SHARE = 0.1
 SLOW_SHARE = 0.03
-#: Radii and lengths are relative to the size of a layer's outputs.
-_USUAL_RADIUS = 0.01
-_LARGEST_RADIUS = 0.5
+
+# Beyond its own size, a change of an output says nothing about the present weights.
 _LARGEST_LENGTH = 1.0
-# The dither's share of the length at which the losses stop being linear.
-_LINEAR_SHARE = 0.03
-# On a stepped loss the radius grows until this share of the examples respond.
+# Equal losses, as from a head that starts at zero, still move by this share of the linear range.
+_LEAST_LINEAR_SHARE = 0.1
+
+# Lengths that a first step moves for each unit of lr.
+_LENGTHS_PER_LR = 2.5
+# After about this many steps they shrink as 1/√steps, so that a constant lr converges too.
+_FULL_STEPS = 20
+# With fewer slopes in a step than this, the step shrinks as their signal-to-noise ratio does.
+_FULL_SLOPES = 224
+# A move is divided by its effect, but not by less than this: the curvature limits the time step.
+# The curvature overstates that limit for a rotation, which cannot stretch, and for a stepped loss.
+_LEAST_EFFECT = 0.15
+_LEAST_EFFECT_IF_OVERSTATED = 0.04
+# The spread of a classifier's or a regression's loss is below this many of its linear ranges.
+_TERMS_OF_ONE_LOSS = 2.0
+_LARGEST_MEAN_SHARE = 2.0
+
+# The radius is at most the first, and at most the second times the length.
+_USUAL_RADIUS = 0.01
+_RADIUS_PER_LENGTH = 0.03
+# On a stepped loss it grows, up to the first, until the second's share of the examples respond.
+_LARGEST_RADIUS = 0.5
 _RESPONDING_SHARE = 0.25
-_RADIUS_FACTOR = 1.5
-MODE = "min"
+# Its factor when none respond, when too few do, and when enough do.
+_RADIUS_FACTORS = (3.0, 1.5, 0.9)
 
 
 @dataclass(frozen=True)
 class Landscape:
     """Running means over steps and examples, for a dither of unit radius."""
 
+    #: Steps in which some loss responded.
     measurements: int = 0
-    #: The radius of the last step.
+    #: Of the last step: its radius, whether its loss was piecewise constant, and the share of its
+    #: examples whose loss changed.
     radius: float = 0.0
-    #: Whether the last step met a loss that is piecewise constant, and how many examples responded.
     is_stepped: bool = False
     responding: float = 0.0
+    #: The mean and the variance of the examples' losses.
     loss: float = 0.0
     variance: float = 0.0
     squared_slope: float = 0.0
-    #: The trace of the Hessian.
+    #: The size of the Hessian's trace.
     curvature: float = 0.0
 
     @property
-    def length(self) -> float:
-        """The radius at which a dither changes an example's loss by the losses' natural unit.
+    def slope(self) -> float:
+        return math.sqrt(self.squared_slope)
 
-        That is their spread, or less if the curvature's effect overtakes the slope's before.
-        """
-        slope = math.sqrt(self.squared_slope)
-        bounds = [_LARGEST_LENGTH]
-        if slope and self.variance and MODE != "curv":
-            bounds.append(math.sqrt(self.variance) / slope)
-        if slope and self.curvature > 0 and MODE != "spread":
-            bounds.append(slope / self.curvature)
-        return min(bounds)
+    @property
+    def linear_range(self) -> float:
+        """The radius at which the curvature's effect on a loss overtakes the slope's."""
+        return self.slope / self.curvature if self.slope and self.curvature else math.inf
+
+    @property
+    def length(self) -> float:
+        """The radius at which a dither changes a loss by the losses' spread, within that range."""
+        longest = min(self.linear_range, _LARGEST_LENGTH)
+        spread = math.sqrt(self.variance) / self.slope if self.slope else longest
+        return min(max(spread, _LEAST_LINEAR_SHARE * longest), longest)
 
     @property
     def time_step(self) -> float:
         """The factor on an example's gradient that moves its outputs by ``length``."""
-        return self.length / math.sqrt(self.squared_slope) if self.squared_slope else 0.0
+        return self.length / self.slope if self.slope else 0.0
+
+    @property
+    def mean_share(self) -> float:
+        """The effect to give a shift of all outputs alike, relative to the whitened move's.
+
+        Whitening makes that one direction among hundreds. But a loss that spreads far beyond its
+        linear range is a sum of many terms, such as tokens, and what they share is learnt first.
+        """
+        terms = math.sqrt(self.variance) / (self.slope * self.linear_range) if self.slope else 0
+        return min(max(terms / _TERMS_OF_ONE_LOSS - 1, 0), _LARGEST_MEAN_SHARE)
+
+    def gain(self, effect: Tensor, slopes: int, turns: bool, is_sampling: bool) -> Tensor:
+        """The factor on a raw move at lr = 1. ``effect`` is its mean square, in lengths."""
+        lengths = _LENGTHS_PER_LR * math.sqrt(min(slopes / _FULL_SLOPES, 1))
+        if not is_sampling:
+            lengths /= math.sqrt(1 + self.measurements / _FULL_STEPS)
+        least = _LEAST_EFFECT_IF_OVERSTATED if turns or self.is_stepped else _LEAST_EFFECT
+        return lengths * (effect + least**2).rsqrt()
 
     def next_radius(self, rounding: float) -> float:
-        # Below this, the rounding of the activations would drown the dither.
-        smooth = max(min(_USUAL_RADIUS, _LINEAR_SHARE * self.length), math.sqrt(rounding) / 2)
+        """``rounding`` is the outputs' relative spacing, which would drown a small dither."""
+        smooth = max(min(_USUAL_RADIUS, _RADIUS_PER_LENGTH * self.length), math.sqrt(rounding) / 2)
         if not self.is_stepped:
             return smooth
-        factor = _RADIUS_FACTOR if self.responding < _RESPONDING_SHARE else _RADIUS_FACTOR**-0.25
+        factor = _RADIUS_FACTORS[(self.responding > 0) + (self.responding >= _RESPONDING_SHARE)]
         return min(max(factor * self.radius, smooth), _LARGEST_RADIUS)
 
     def updated(
-        self, centre: Array, probes: Array, slopes: Array, radius: float, least_share: float
+        self, centre: Array, probes: Array, slopes: Array, radius: float, is_sampling: bool
     ) -> "Landscape":
-        """``probes`` is (probes, examples), and ``slopes`` has each example's squared slope."""
+        """``probes`` is (probes, examples), and ``slopes`` is (modes, examples)."""
         changes = probes - centre
         responds = changes.any(axis=0)
         # A smooth loss takes another value at each probe, for some example at least.
@@ -78,7 +122,7 @@ class Landscape:
         )
         if not responds.any():
             return seen
-        share = max(1 / (self.measurements + 1), least_share)
+        share = newest_share(self.measurements, FAST_SHARE, is_sampling)
 
         def blend(old: float, new: float) -> float:
             return float(old + share * (new - old))
@@ -90,14 +134,20 @@ class Landscape:
             measurements=self.measurements + 1,
             loss=blend(self.loss, centre.mean()),
             variance=blend(self.variance, (centre[0] - self.loss) ** 2 if single else centre.var()),
-            squared_slope=blend(self.squared_slope, slopes.mean()),
-            curvature=blend(self.curvature, 2 * changes.mean() / radius**2),
+            squared_slope=blend(self.squared_slope, np.square(slopes).sum(0).mean()),
+            curvature=blend(self.curvature, abs(2 * changes.mean() / radius**2)),
         )
 
 
+def newest_share(earlier: int, least: float, is_sampling: bool) -> float:
+    """Of a new value in a running mean. A sampler forgets nothing, so that its metric settles."""
+    return max(1 / (earlier + 1), 0 if is_sampling else least)
+
+
 def example_weights(slopes: Array) -> Array:
-    """Factors that let no example dominate, and keep the mean of the squared ``slopes``."""
-    if not slopes.any():
-        return np.ones_like(slopes)
-    weights = 1 / np.sqrt(slopes / slopes.mean() + 1)
-    return weights * math.sqrt(slopes.mean() / (slopes * weights**2).mean())
+    """Factors that let no example dominate, and keep the mean square of the ``slopes``."""
+    squares = np.square(slopes).sum(0)
+    if not squares.any():
+        return np.ones_like(squares)
+    weights = 1 / np.sqrt(squares / squares.mean() + 1)
+    return weights * math.sqrt(squares.mean() / (squares * weights**2).mean())

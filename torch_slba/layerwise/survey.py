@@ -17,6 +17,8 @@ _ENTRIES_FOR_A_MEAN = 2**16
 class Call(NamedTuple):
     #: The shape of the output without its features.
     shape: tuple[int, ...]
+    #: Whether its rows are the patches of a convolution.
+    is_image: bool
     mask: Tensor | None
     device: torch.device
 
@@ -46,9 +48,9 @@ class Survey:
         self.token_shapes += [a.shape for a in arguments if a.ndim == 2 and a.dtype == torch.long]
 
     def at_layer(self, key: CallKey, layer: Layer, output: Tensor, mask: Tensor | None) -> None:
-        self.calls[key] = Call(
-            tuple(output.movedim(layer.axis, -1).shape[:-1]), mask, output.device
-        )
+        shape = tuple(output.movedim(layer.axis, -1).shape[:-1])
+        is_image = layer.axis != -1 and key.site.kind != Kind.GAIN and key.site.inputs > 0
+        self.calls[key] = Call(shape, is_image, mask, output.device)
         self.rounding = max(self.rounding, torch.finfo(output.dtype).eps)
         argument = output if layer.kind == Kind.TABLE else layer.argument
         self._sizes.setdefault(key.site, []).extend(map(_mean_size, (output, argument)))

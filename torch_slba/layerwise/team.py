@@ -15,35 +15,35 @@ Value = TypeVar("Value")
 
 class Team:
     def __init__(self, ranks: Ranks | None) -> None:
-        self._ranks = ranks
+        self.ranks = ranks
         self.rank = 0 if ranks is None else ranks.rank
 
     def attempt(self, function: Callable[[], Value]) -> Value:
         """If the function raises on one rank, all raise."""
-        if self._ranks is None:
+        if self.ranks is None:
             return function()
         try:
             result = function()
         except Exception as failure:
-            self._ranks.exchange(np.zeros(0), failure)
+            self.ranks.exchange(np.zeros(0), failure)
             raise
-        self._ranks.exchange(np.zeros(0), None)
+        self.ranks.exchange(np.zeros(0), None)
         return result
 
     def any(self, flag: bool) -> bool:
-        return flag if self._ranks is None else bool(self._ranks.largest(torch.tensor([+flag])))
+        return flag if self.ranks is None else bool(self.ranks.largest(torch.tensor([+flag])))
 
     def gather(self, value: Value) -> list[Value]:
         """Each rank's small value, which holds no tensor."""
-        if self._ranks is None:
+        if self.ranks is None:
             return [value]
-        values: list[Any] = [None] * self._ranks.count
+        values: list[Any] = [None] * self.ranks.count
         dist.all_gather_object(values, value)
         return values
 
     def concatenate(self, rows: Tensor, counts: list[int]) -> Tensor:
         """The ranks' rows, in rank order. ``counts`` says how many each has."""
-        if self._ranks is None:
+        if self.ranks is None:
             return rows
         padded = rows.new_zeros(max(counts), *rows.shape[1:])
         padded[: len(rows)] = rows

@@ -1,7 +1,7 @@
-"""The running second moment A of a layer's inputs, and division by A + λā.
+"""The running second moment A of a layer's inputs, and division by A + ā.
 
-A is kept as a mean and the diagonal blocks of a covariance, so that its size is bounded. The mean
-is the largest direction of most inputs, and it spans all the blocks.
+ā is A's mean eigenvalue, so only the few directions above it are damped. A is therefore kept as a
+mean, a covariance of low rank, and the diagonal of the rest, which bounds its size.
 """
 
 from typing import NamedTuple
@@ -10,98 +10,85 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-#: λ, as a share of A's mean eigenvalue ā.
-DAMPING = 1.0
-# A covariance may have this many entries, or this share of its weight's if that is more.
-_FREE_ENTRIES = 2**18
-_SHARE_OF_WEIGHT = 1 / 16
-_LARGEST_BLOCK = 512
+_LARGEST_RANK = 64
+# The low-rank part may have this many entries, or this share of its weight's if that is more.
+_FREE_ENTRIES = 2**16
+_SHARE_OF_WEIGHT = 1 / 32
 
 
 class Moments(NamedTuple):
-    #: Shaped (groups, inputs).
+    """Vectors are shaped (groups, rows, inputs). A bias's input of 1 may follow the others."""
+
+    #: Both shaped (groups, 1, inputs).
     mean: Tensor
-    #: Shaped (groups, blocks, size, size). The last block is padded with zeros.
-    covariance: Tensor
+    variance: Tensor
+    #: Rows whose outer products add up to the main part of the covariance.
+    sketch: Tensor
 
     @classmethod
-    def of(cls, sample: Tensor, outputs: int) -> "Moments":
-        """``sample`` is shaped (rows, groups, inputs)."""
-        rows, groups, inputs = sample.shape
+    def first(cls, sample: Tensor, outputs: int) -> "Moments":
+        groups, rows, inputs = sample.shape
         allowed = max(_FREE_ENTRIES // (groups * inputs), int(_SHARE_OF_WEIGHT * outputs), 1)
-        blocks = -(-inputs // min(allowed, _LARGEST_BLOCK))
-        mean = sample.mean(0)
-        centred = _in_blocks(sample - mean, blocks, -(-inputs // blocks))
-        return cls(mean, centred @ centred.mT / rows)
+        rank = min(allowed, _LARGEST_RANK, inputs)
+        mean = sample.mean(1, keepdim=True)
+        # Its own rows say where to look for the main directions.
+        sketch = F.pad((sample - mean)[:, :rank], (0, 0, 0, max(rank - rows, 0)))
+        return cls(mean, torch.zeros_like(mean), sketch).blended(sample, 1).blended(sample, 1)
 
-    def blended(self, new: "Moments", share: float) -> "Moments":
-        """The moments of a mixture in which ``new`` has this share. It overwrites ``new``."""
-        mean, covariance = (tensor.to(new.mean) for tensor in self)
-        shift = _in_blocks((new.mean - mean)[None], *covariance.shape[1:3])
-        new.covariance.lerp_(covariance, 1 - share)
-        new.covariance.addcmul_(shift, shift.mT, value=share * (1 - share))
-        return Moments(mean.lerp(new.mean, share), new.covariance)
+    def blended(self, sample: Tensor, share: float) -> "Moments":
+        """The moments of a mixture in which the sample has this share."""
+        mean, variance, sketch = (tensor.to(sample) for tensor in self)
+        centre = sample.mean(1, keepdim=True)
+        spread = (sample - centre) * (share / sample.shape[1]) ** 0.5
+        new = torch.cat([spread, (centre - mean) * (share * (1 - share)) ** 0.5], 1)
+        variance = (1 - share) * variance + new.square().sum(1, keepdim=True)
+        rows = torch.cat([(1 - share) ** 0.5 * sketch, new], 1)
+        # The Nyström approximation on the last sketch's span: one round of subspace iteration.
+        images = rows @ torch.linalg.qr(sketch.mT).Q
+        gram, limits = images.mT @ images, torch.finfo(rows.dtype)
+        gram.diagonal(dim1=1, dim2=2).add_(16 * limits.eps * variance.sum(2) + limits.tiny)
+        root = torch.linalg.cholesky_ex(gram).L
+        sketch = torch.linalg.solve_triangular(root, images.mT @ rows, upper=False)
+        return Moments(mean.lerp(centre, share), variance, sketch.nan_to_num_(0, 0, 0))
 
     def mean_eigenvalue(self) -> Tensor:
         """ā, or 1 while all inputs have been zero."""
-        variance = self.covariance.diagonal(dim1=-2, dim2=-1).sum()
-        value = (variance + self.mean.square().sum()) / self.mean.numel()
+        value = (self.variance + self.mean.square()).mean()
         return torch.where(value > 0, value, 1)
 
-    def damped_matrix(self) -> Tensor:
-        """A + λā in full, shaped (groups, inputs, inputs)."""
-        groups, blocks, size, _ = self.covariance.shape
-        inputs = self.mean.shape[1]
-        spread = torch.diag_embed(self.covariance.permute(0, 2, 3, 1)).permute(0, 3, 1, 4, 2)
-        matrix = spread.reshape(groups, blocks * size, -1)[:, :inputs, :inputs]
-        matrix = matrix + self.mean[:, :, None] * self.mean[:, None]
-        matrix.diagonal(dim1=-2, dim2=-1).add_(DAMPING * self.mean_eigenvalue())
-        return matrix
 
+class Metric:
+    """A + ā, where A = factorᵀ factor + a diagonal. A bias's input is damped by its own size, 1."""
 
-class Whitening:
-    """Division by A + λā, for vectors shaped (rows, groups, inputs).
+    def __init__(self, moments: Moments, has_bias: bool = False) -> None:
+        extra = (0, int(has_bias))
+        rest = (moments.variance - moments.sketch.square().sum(1, keepdim=True)).clamp_min(0)
+        self.mean = F.pad(moments.mean, extra, value=1.0)
+        self._factor = torch.cat([F.pad(moments.sketch, extra), self.mean], 1)
+        self._diagonal = F.pad(rest + moments.mean_eigenvalue(), extra, value=1.0)
+        self._scaled = self._factor / self._diagonal
+        core = self._scaled @ self._factor.mT
+        core.diagonal(dim1=1, dim2=2).add_(1)
+        self._root = torch.linalg.cholesky_ex(core).L
 
-    With ``has_bias`` they end with one more input, which is always 1.
-    """
-
-    def __init__(self, moments: Moments, has_bias: bool) -> None:
-        self._has_bias = has_bias
-        self._inputs = moments.mean.shape[1]
-        damped = moments.covariance.clone()
-        damping = DAMPING * moments.mean_eigenvalue()
-        damped.diagonal(dim1=-2, dim2=-1).add_(damping)
-        #: A lower bound on the eigenvalues.
-        self.least_eigenvalue = damping.clamp_max(DAMPING) if has_bias else damping
-        self._root = torch.linalg.cholesky_ex(damped).L
-        self._mean = with_constant(moments.mean) if has_bias else moments.mean
+    @property
+    def least_eigenvalue(self) -> Tensor:
+        """A lower bound."""
+        return self._diagonal.amin()
 
     def divide(self, vectors: Tensor) -> Tensor:
-        """By the Sherman–Morrison formula, with the mean as the term of rank one."""
-        stacked = torch.cat([vectors, self._mean[None]])
-        blocks = _in_blocks(stacked[..., : self._inputs], *self._root.shape[1:3])
-        solved = self._from_blocks(torch.cholesky_solve(blocks, self._root))
-        if self._has_bias:
-            solved = torch.cat([solved, stacked[..., -1:] / DAMPING], -1)
-        plain, along = solved[:-1], solved[-1]
-        overlap = (vectors * along).sum(-1, keepdim=True)
-        return plain - along * overlap / (1 + (self._mean * along).sum(-1, keepdim=True))
+        """By the Woodbury identity."""
+        along = torch.cholesky_solve(self._scaled @ vectors.mT, self._root)
+        return vectors / self._diagonal - along.mT @ self._scaled
 
     def draw(self, rows: int, generator: torch.Generator) -> Tensor:
-        """Normal vectors whose covariance is A + λā."""
-        like = {"generator": generator, "dtype": self._root.dtype, "device": self._root.device}
-        vectors = self._from_blocks(self._root @ torch.randn(*self._root.shape[:3], rows, **like))
-        constant, along_mean = torch.randn(2, rows, len(self._mean), 1, **like)
-        if self._has_bias:
-            vectors = torch.cat([vectors, DAMPING**0.5 * constant], -1)
-        return vectors + along_mean * self._mean
+        """Normal vectors with this covariance."""
+        groups, rank, inputs = self._factor.shape
+        normal = self._factor.new_empty(groups, rows, rank + inputs).normal_(generator=generator)
+        return normal[..., :rank] @ self._factor + normal[..., rank:] * self._diagonal.sqrt()
 
-    def _from_blocks(self, blocks: Tensor) -> Tensor:
-        return blocks.flatten(1, 2).permute(2, 0, 1)[..., : self._inputs]
-
-
-def with_constant(inputs: Tensor) -> Tensor:
-    return F.pad(inputs, (0, 1), value=1.0)
+    def matrix(self) -> Tensor:
+        return self._factor.mT @ self._factor + torch.diag_embed(self._diagonal[:, 0])
 
 
 def solve_lyapunov(matrix: Tensor, right_sides: Tensor) -> Tensor:
@@ -120,9 +107,3 @@ def solve_lyapunov(matrix: Tensor, right_sides: Tensor) -> Tensor:
         solution = solution + contraction @ solution @ contraction
         contraction = contraction @ contraction
     return solution
-
-
-def _in_blocks(vectors: Tensor, blocks: int, size: int) -> Tensor:
-    """From (rows, groups, inputs) to (groups, blocks, size, rows)."""
-    padded = F.pad(vectors, (0, blocks * size - vectors.shape[-1]))
-    return padded.unflatten(-1, (blocks, size)).permute(1, 2, 3, 0)
