@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from itertools import accumulate
 
-import torch
 from torch import Tensor
 
 from torch_slba.arrays import Array
@@ -31,13 +30,6 @@ class Dither:
         examples: int,
         draws: Draws,
     ) -> None:
-        #: Only the calls and the bare parameters named here are dithered.
-        self.plan: Mapping[CallKey, Rows] = {}
-        self.bare: set[int] = set()
-        #: One for each mode, in this pass.
-        self.coefficients: Array
-        #: If set, it is shown the inputs of each call.
-        self.record: InputRecord | None = None
         self._members, self._scales, self._held = members, scales, held
         widths = [site.width for site in scales]
         self._offsets = dict(zip(scales, accumulate(widths, initial=0), strict=False))
@@ -47,27 +39,48 @@ class Dither:
             device = members.leader(site).parameter.device
             self._signs[site] = draws.signs(chains, site.width, device)
 
+    def aim(
+        self,
+        coefficients: Array,
+        plan: Mapping[CallKey, Rows],
+        bare: set[int],
+        record: InputRecord | None,
+    ) -> None:
+        """Set up a pass: each mode's coefficient, and the calls and bare parameters to dither.
+
+        ``record`` is shown the inputs of those calls.
+        """
+        self._coefficients, self._plan, self._bare, self._record = coefficients, plan, bare, record
+        self._patterns: dict[tuple, Tensor] = {}
+
     def at_forward(self, arguments: list[Tensor]) -> None:
         pass
 
     def at_layer(self, key: CallKey, layer: Layer, output: Tensor, mask: Tensor | None) -> None:
-        rows, site = self.plan.get(key), key.site
+        rows, site = self._plan.get(key), key.site
         features = output.movedim(layer.axis, -1)
         # The dither may change how many rows an expert gets, or how long a generated text is.
         if rows is None or len(rows.chains) * site.width != features.numel():
             return
-        if self.record is not None:
-            self.record.note(site, layer, features.shape[:-1], rows)
-        shifts = self.combine(site, self.coefficients[None]).to(output.device)
+        if self._record is not None:
+            self._record.note(site, layer, features.shape[:-1], rows)
+        shifts, scale = self._unit_shifts(site).to(output.device), self._scales[site]
+        if rows.span and features.is_contiguous() and features.dtype == shifts.dtype:
+            # The usual case needs no temporary.
+            shape = (len(rows.span), -1)
+            own_shifts = shifts[rows.span.start : rows.span.stop, None]
+            amplitudes = rows.amplitudes.view(*shape, 1)
+            features.view(*shape, site.width).addcmul_(own_shifts, amplitudes, value=scale)
+            return
         for chunk, own in in_chunks(features, features.shape[:-1], rows):
-            amplitudes = own.amplitudes.view(*chunk.shape[:-1], 1)
-            chunk.addcmul_(shifts.index_select(0, own.chains).view(chunk.shape), amplitudes)
+            own_shifts = shifts.index_select(0, own.chains).view(chunk.shape)
+            chunk.addcmul_(own_shifts, own.amplitudes.view(*chunk.shape[:-1], 1), value=scale)
 
     def at_bare(self, member: Member) -> Tensor | None:
-        return self._dithered(member) if member.position in self.bare else None
+        return self._dithered(member) if member.position in self._bare else None
 
     def _dithered(self, member: Member) -> Tensor:
-        coordinates = self.combine(bare_site(member), self.coefficients[None])
+        coordinates = self.combine(bare_site(member), self._coefficients[None])
         points = member.widened()
         moved = member.geometry.move(points, coordinates.view(member.coordinate_shape))
         held = self._held.get(member.parameter)
@@ -87,12 +100,19 @@ class Dither:
 
     def combine(self, site: Site, coefficients: Array) -> Tensor:
         """From (chains, modes) to the outputs' shifts. A bare site has the last chain alone."""
-        signs = self._signs[site]
-        return self._pattern(site, coefficients, signs.device)[-len(signs) :] * signs
+        signs, first = self._signs[site], self._offsets[site] % coefficients.shape[1]
+        pattern = self._repeated(site, coefficients[-len(signs) :], first + site.width)
+        return self._scales[site] * pattern[:, first : first + site.width] * signs
 
-    def _pattern(self, site: Site, coefficients: Array, device: torch.device) -> Tensor:
-        modes = coefficients.shape[-1]
-        first = self._offsets[site] % modes
-        values = on_device(coefficients, self._members.leader(site).dtype, device)
-        repeated = (self._scales[site] * values).tile(-(-(first + site.width) // modes))
-        return repeated[..., first : first + site.width]
+    def _unit_shifts(self, site: Site) -> Tensor:
+        signs, first = self._signs[site], self._offsets[site] % len(self._coefficients)
+        kind = (signs.device, self._members.leader(site).dtype, site.width)
+        if kind not in self._patterns:
+            length = len(self._coefficients) + site.width
+            self._patterns[kind] = self._repeated(site, self._coefficients, length)
+        return self._patterns[kind][first : first + site.width] * signs
+
+    def _repeated(self, site: Site, coefficients: Array, length: int) -> Tensor:
+        """The modes in turn, for at least this many outputs."""
+        values = on_device(coefficients, self._members.leader(site).dtype, self._signs[site].device)
+        return values.tile(-(-length // coefficients.shape[-1]))

@@ -27,9 +27,9 @@ def in_chunks(tensor: Tensor, shape: torch.Size, rows: Rows) -> Iterator[tuple[T
     count = math.prod(shape)
     tensor = tensor.view(count, -1) if tensor.is_contiguous() else tensor
     size = max(CHUNK_ENTRIES // tensor[0].numel(), 1)
-    parts = (each.split(size * count // len(tensor)) for each in rows)
-    for chunk, *own in zip(tensor.split(size), *parts, strict=True):
-        yield chunk, Rows(*own)
+    parts = (each.split(size * count // len(tensor)) for each in rows[:3])
+    for chunk, chains, amplitudes, weights in zip(tensor.split(size), *parts, strict=True):
+        yield chunk, Rows(chains, amplitudes, weights)
 
 
 class InputRecord:
@@ -81,7 +81,9 @@ class InputRecord:
         sums = self._totals.pop(site)
         displacements = displacements.view(self._chains, site.groups, site.outputs)
         if site.kind == Kind.TABLE:
-            chains, _, weights = map(torch.cat, zip(*self._lookups.pop(site), strict=True))
+            lookups = self._lookups.pop(site)
+            chains = torch.cat([rows.chains for rows in lookups])
+            weights = torch.cat([rows.weights for rows in lookups])
             tokens = torch.cat(self._samples.pop(site))
             return Factors(displacements[chains] * weights[:, None, None], tokens, tokens, chains)
         shape = (-1, site.groups, site.inputs)

@@ -114,7 +114,9 @@ class FlatMove(Move):
         common = inputs @ along.mT
         # Beyond these examples, the ratio is known well enough.
         overlaps = sample @ self._whitened[:, :256].mT
-        is_own = self.factors.owners[:, None] == torch.arange(overlaps.shape[-1], device=along.device)
+        is_own = self.factors.owners[:, None] == torch.arange(
+            overlaps.shape[-1], device=along.device
+        )
         whole = overlaps.where(~is_own, _OWN_SHARE * overlaps).square().mean()
         part = (sample @ along.mT).square().mean() * common.square().mean()
         weight = (share * whole / part).sqrt().nan_to_num(0, 0, 0).clamp_min(1)
@@ -214,7 +216,7 @@ class TableMove(Move):
         # `unique` would synchronise. Here each token stands for its row, and equal ones agree.
         self._tokens, order = self.factors.inputs.flatten().sort()
         self._firsts = torch.searchsorted(self._tokens, self._tokens)
-        self._damping = DAMPING * self._frequencies.square().sum().clamp_min(1 / self.site.inputs)
+        self._damping = self._frequencies.square().sum().clamp_min(1 / self.site.inputs)
         displacements = self.factors.displacements[order, 0] * (self._tokens >= 0)[:, None]
         totals = torch.zeros_like(displacements).index_add_(0, self._firsts, displacements)
         self._descent = totals / (self._frequencies[self._tokens, None] + self._damping)

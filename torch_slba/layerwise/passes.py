@@ -65,8 +65,8 @@ class Passes:
         bare: list[Member],
         record: InputRecord | None = None,
     ) -> Array:
-        dither.coefficients, dither.plan, dither.record = coefficients, plan, record
-        dither.bare = {member.position for member in bare} & self.survey.bare.keys()
+        seen = {member.position for member in bare} & self.survey.bare.keys()
+        dither.aim(coefficients, plan, seen, record)
         hidden = [member for member in bare if member.position not in self.survey.bare]
 
         def measure() -> Array:
@@ -90,7 +90,9 @@ class Passes:
 
     def held_entries(self, members: Members) -> dict[Tensor, Tensor]:
         """Flags of the entries that the dither of a bare parameter must leave alone."""
-        bags = {m: rows for m, rows in self.replay.lookups.items() if isinstance(m, nn.EmbeddingBag)}
+        bags: dict[nn.Module, list] = {
+            m: rows for m, rows in self.replay.lookups.items() if isinstance(m, nn.EmbeddingBag)
+        }
         constant, idle = held_entries(list(members), self.replay.modules, bags, self.team.ranks)
         return constant | {table: rows | constant.get(table, False) for table, rows in idle.items()}
 

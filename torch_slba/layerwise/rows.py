@@ -40,6 +40,8 @@ class Rows(NamedTuple):
     amplitudes: Tensor
     #: Of its input, in the one vector that stands for its chain's inputs.
     weights: Tensor
+    #: The examples, if their rows come one example after another.
+    span: range | None = None
 
 
 def possible_orders(shape: tuple[int, ...], examples: int) -> list[Order]:
@@ -92,4 +94,9 @@ class Planner:
         # This makes the estimate exact for an example whose rows are all alike.
         counts = amplitudes.new_zeros(len(span)).index_add_(0, examples, (amplitudes != 0).float())
         weights = amplitudes / ((1 - variance) * counts + variance)[examples]
-        return Rows(examples + span.start, amplitudes, weights)
+        return Rows(
+            examples + span.start,
+            amplitudes,
+            weights,
+            span if stride * len(span) == count else None,
+        )

@@ -104,7 +104,9 @@ class Step:
             move.held = self._held.get(member.parameter)
         move.observe(() if old is None else old.statistics, self._share(site, SLOW_SHARE))
         mean_share = 0.0 if self._is_sampling else landscape.mean_share
-        effect = (move.prepare(mean_share) / (scale.value * landscape.length) ** 2).nan_to_num(0, 0, 0)
+        effect = (move.prepare(mean_share) / (scale.value * landscape.length) ** 2).nan_to_num(
+            0, 0, 0
+        )
         if old is not None:
             effect = old.effect.to(effect).lerp(effect, self._share(site, FAST_SHARE))
         turns = isinstance(move, OrthogonalMove)

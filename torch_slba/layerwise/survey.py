@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,7 +18,7 @@ _ENTRIES_FOR_A_MEAN = 2**16
 class Call(NamedTuple):
     #: The shape of the output without its features.
     shape: tuple[int, ...]
-    #: Whether its rows are the patches of a convolution.
+    #: Whether its rows are the positions of an image or a signal, whose channels come first.
     is_image: bool
     mask: Tensor | None
     device: torch.device
@@ -41,7 +42,9 @@ class Survey:
     bare: dict[int, Member] = field(default_factory=dict)
     #: The largest relative rounding of an output or a parameter that is dithered.
     rounding: float = 0.0
+    #: For each call of a site: the sizes of its output and of its input, and its number of rows.
     _sizes: dict[Site, list[Tensor]] = field(default_factory=dict)
+    _rows: dict[Site, list[int]] = field(default_factory=dict)
 
     def at_forward(self, arguments: list[Tensor]) -> None:
         self.forwards.append([argument.shape for argument in arguments])
@@ -49,11 +52,12 @@ class Survey:
 
     def at_layer(self, key: CallKey, layer: Layer, output: Tensor, mask: Tensor | None) -> None:
         shape = tuple(output.movedim(layer.axis, -1).shape[:-1])
-        is_image = layer.axis != -1 and key.site.kind != Kind.GAIN and key.site.inputs > 0
+        is_image = layer.axis != -1 and key.site.inputs > 0
         self.calls[key] = Call(shape, is_image, mask, output.device)
         self.rounding = max(self.rounding, torch.finfo(output.dtype).eps)
         argument = output if layer.kind == Kind.TABLE else layer.argument
         self._sizes.setdefault(key.site, []).extend(map(_mean_size, (output, argument)))
+        self._rows.setdefault(key.site, []).append(math.prod(shape))
 
     def at_bare(self, member: Member) -> None:
         self.bare[member.position] = member
@@ -81,8 +85,8 @@ class Survey:
         values = iter(torch.stack([figure.to(figures[0].device) for figure in figures]).tolist())
         sizes = {}
         for site, own in self._sizes.items():
-            read = [next(values) for _ in own]
-            sizes[site] = Sizes(2 * sum(read[::2]) / len(own), 2 * sum(read[1::2]) / len(own))
+            read = np.reshape([next(values) for _ in own], (-1, 2))
+            sizes[site] = Sizes(*np.average(read, 0, self._rows.get(site)).tolist())
         return sizes
 
 

@@ -6,14 +6,14 @@ row should stay as it is, and the rows that a batch does not look up would drift
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import ParametrizationList
 
-from torch_slba.chart.blocks import Member
 from torch_slba.evaluation.ranks import Ranks
+from torch_slba.geometry import Geometry
 
 #: For some parameters, flags that broadcast to their shape.
 Masks = dict[Tensor, Tensor]
@@ -33,9 +33,12 @@ class Use(NamedTuple):
     tied: int = 0
 
 
-def constant_entries(modules: Iterable[nn.Module]) -> Masks:
-    """The entries that never move, whatever the batch."""
-    return _constant_entries(_find_uses(list(modules), {}))
+class Member(Protocol):
+    @property
+    def parameter(self) -> Tensor: ...
+
+    @property
+    def geometry(self) -> Geometry: ...
 
 
 def held_entries(

@@ -1,0 +1,130 @@
+"""LayerwiseSLBA in one plain file, to read beside docs/layerwise.md.
+
+It trains the weights and biases of the Linear layers of a small network, at κ = ∞, on a smooth
+loss with one row for each example. The tests check the package against it.
+Run ``python examples/layerwise_reference.py``.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+PROBES = 8
+MODES = PROBES - 1
+ANGLE = 0.2
+
+
+def random_signs(rows: int, columns: int) -> Tensor:
+    return 2.0 * torch.randint(2, (rows, columns)) - 1
+
+
+class Reference:
+    def __init__(self, model: nn.Module, lr: float = 0.3) -> None:
+        self.layers = [layer for layer in model.modules() if isinstance(layer, nn.Linear)]
+        self.lr = lr
+        self.steps = 0
+        self.means: dict[object, Tensor] = {}
+        self.first_sizes: dict[nn.Module, Tensor] = {}
+        self.length = 1.0
+        # The closed loop: row k is vertex k, and column m is a Fourier mode.
+        phases = torch.outer(torch.arange(PROBES), torch.arange(1, PROBES)).double() / PROBES
+        self.loop = math.sqrt(2) * torch.cos(2 * math.pi * phases - math.pi / 4)
+
+    def running(self, name: object, value: Tensor, least_share: float) -> Tensor:
+        share = max(1 / (self.steps + 1), least_share)
+        self.means[name] = torch.lerp(self.means.get(name, value), value, share)
+        return self.means[name]
+
+    def forward(self, closure: Callable[[], Tensor], shifts: dict) -> Tensor:
+        """The losses with each layer's outputs shifted. It notes the inputs and the outputs."""
+        self.inputs, self.outputs = {}, {}
+
+        def hook(layer: nn.Module, inputs: tuple[Tensor], output: Tensor) -> Tensor:
+            self.inputs[layer], self.outputs[layer] = inputs[0], output
+            return output + shifts.get(layer, 0)
+
+        handles = [layer.register_forward_hook(hook) for layer in self.layers]
+        losses = closure()
+        for handle in handles:
+            handle.remove()
+        return losses
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Tensor], draw_signs=random_signs) -> Tensor:
+        centre = self.forward(closure, {})
+        examples, radius = len(centre), min(0.01, 0.03 * self.length)
+
+        # Each output of each example gets a sign and one of the modes, in turn.
+        scales, directions, modes, first = {}, {}, {}, 0
+        for layer in self.layers:
+            size = self.running((layer, "size"), self.outputs[layer].abs().mean(), 0.03)
+            scales[layer] = max(size, self.first_sizes.setdefault(layer, size))
+            directions[layer] = scales[layer] * draw_signs(examples, layer.out_features)
+            modes[layer] = torch.arange(first, first + layer.out_features) % MODES
+            first += layer.out_features
+
+        def shifts(coefficients: Tensor) -> dict:
+            return {each: directions[each] * coefficients[..., modes[each]] for each in self.layers}
+
+        losses = torch.stack([self.forward(closure, shifts(radius * v)) for v in self.loop])
+
+        # The length of a step, and each example's time step.
+        squares = (self.loop.T @ losses / (PROBES * radius)).square().sum(0)
+        slope = self.running("slope", squares.mean(), 0.1).sqrt()
+        spread = self.running("variance", centre.var(correction=0), 0.1).sqrt()
+        curvature = self.running("curvature", (2 * (losses - centre).mean() / radius**2).abs(), 0.1)
+        longest = min(slope / curvature, 1)
+        self.length = min(max(spread / slope, 0.1 * longest), longest)
+        weights = (squares / squares.mean() + 1).rsqrt()
+        weights *= (squares.mean() / (squares * weights**2).mean()).sqrt()
+        time_steps = weights * self.length / slope
+
+        # Each example's du/ds = cos(θ) b₁' − sin(θ) b₂' around the loop, with θ = gain · loss.
+        deviations = losses - losses.mean(0)
+        gains = ANGLE / deviations.square().mean(0).sqrt().maximum(MODES * radius**2 / time_steps)
+        angles = gains * deviations
+        edges = self.loop.roll(-1, 0) - self.loop
+        area = (time_steps / (gains * radius * PROBES))[:, None]
+        displacements = shifts(radius * angles.cos().T @ edges - area * angles.sin().T @ self.loop)
+
+        lengths = 2.5 * self.lr * math.sqrt(min(MODES * examples / 224, 1))
+        lengths /= math.sqrt(1 + (self.steps + 1) / 20)
+        for layer in self.layers:
+            inputs = F.pad(self.inputs[layer], (0, 1), value=1.0)
+            whitened = torch.linalg.solve(self.damped_moment(layer, inputs), inputs.T).T
+            # Entry (j, i) is how much of example i's displacement example j gets.
+            overlaps = inputs @ whitened.T / examples
+            overlaps.diagonal().mul_(0.3)
+            effect = (overlaps @ displacements[layer] / (scales[layer] * self.length)).square()
+            gain = lengths / (self.running((layer, "effect"), effect.mean(), 0.1) + 0.15**2).sqrt()
+            move = gain * displacements[layer].T @ whitened / examples
+            layer.weight += move[:, :-1]
+            layer.bias += move[:, -1]
+        self.steps += 1
+        return centre.mean()
+
+    def damped_moment(self, layer: nn.Module, inputs: Tensor) -> Tensor:
+        """A + ā from the earlier steps. The first step has its own means and variances."""
+        mean = inputs.mean(0)
+        first = torch.outer(mean, mean) + inputs.var(0, correction=0).diag()
+        moment = self.means.get((layer, "moment"), first)
+        self.running((layer, "moment"), inputs.T @ inputs / len(inputs), 0.03)
+        mean_eigenvalue = moment.diagonal()[:-1].mean()
+        return moment + F.pad(mean_eigenvalue.expand(layer.in_features), (0, 1), value=1.0).diag()
+
+
+if __name__ == "__main__":
+    torch.manual_seed(0)
+    network = nn.Sequential(nn.Linear(2, 32), nn.ReLU(), nn.Linear(32, 2)).double()
+    optimizer = Reference(network)
+    for step in range(201):
+        points = torch.randn(64, 2, dtype=torch.float64)
+        labels = (points.prod(1) > 0).long()
+        loss = optimizer.step(
+            lambda x=points, y=labels: F.cross_entropy(network(x), y, reduction="none")
+        )
+        if step % 50 == 0:
+            print(f"Step {step}: loss {loss:.3f}")

@@ -1,0 +1,68 @@
+"""Teachers and students, and ways to compare a move with the gradient."""
+
+from copy import deepcopy
+from itertools import pairwise
+
+import torch
+from torch import nn
+
+from torch_slba import LayerwiseSLBA
+
+
+def mlp(*widths, dtype=torch.float32):
+    layers = [nn.Linear(a, b, dtype=dtype) for a, b in pairwise(widths)]
+    return nn.Sequential(*(each for layer in layers for each in (layer, nn.Tanh())))[:-1]
+
+
+def squared_errors(model, inputs, targets):
+    return lambda: (model(inputs) - targets).square().flatten(1).mean(1)
+
+
+def train(optimizer, closures, steps):
+    """With a linear decay. ``closures`` gives one for each step."""
+    rates = [group["lr"] for group in optimizer.param_groups]
+    for step in range(steps):
+        for group, lr in zip(optimizer.param_groups, rates, strict=True):
+            group["lr"] = lr * (1 - step / steps)
+        optimizer.step(closures())
+
+
+def disturbed(model, names=None, size=0.5):
+    """A copy with other values in these parameters, on their manifolds."""
+    teacher = deepcopy(model).requires_grad_(False)
+    for name, parameter in teacher.named_parameters():
+        if names is None or name in names:
+            parameter += (
+                size * (parameter.square().mean().sqrt() or 1) * torch.randn_like(parameter)
+            )
+            if hasattr(parameter, "manifold"):
+                parameter.proj_()
+    return teacher
+
+
+def remaining_share(model, teacher, draw, steps=60, **settings):
+    """The share of the held-out error that is left after imitating the teacher."""
+
+    def closures():
+        inputs = draw()
+        with torch.no_grad():
+            return squared_errors(model, inputs, teacher(inputs))
+
+    held_out = [closures() for _ in range(4)]
+    with torch.no_grad():
+        before = sum(closure().mean() for closure in held_out)
+        train(LayerwiseSLBA(model, seed=0, **settings), closures, steps)
+        return float(sum(closure().mean() for closure in held_out) / before)
+
+
+def settled_moves(model, closure, parameter, steps=400):
+    """Tiny moves, stacked. A finite κ lets the metric settle, and this one adds no noise."""
+    optimizer, points = LayerwiseSLBA(model, lr=1e-7, kappa=1e60, seed=0), []
+    for _ in range(50 + steps):
+        optimizer.step(closure)
+        points.append(parameter.detach().clone())
+    return torch.stack(points[49:]).diff(dim=0)
+
+
+def cosine(first, second):
+    return float(nn.functional.cosine_similarity(first.flatten(), second.flatten(), dim=0))
