@@ -14,15 +14,15 @@ from torch.nn.functional import cross_entropy
 from torch.optim.lr_scheduler import LambdaLR
 from tqdm import tqdm
 
-from torch_slba import AdaptiveSLBA, TensorBoardMonitor
+from torch_slba import LayerwiseSLBA, TensorBoardMonitor
 
 
 def finetune(model: nn.Module, training: Digits, budget: int, log_dir: Path, seed: int) -> int:
     """Train in place with at most ``budget`` forward passes, and return how many were made."""
-    optimizer = AdaptiveSLBA(model.parameters(), seed=seed)
+    optimizer = LayerwiseSLBA(model, seed=seed)
     linear_decay = LambdaLR(optimizer, lambda _: max(1 - optimizer.evaluations / budget, 0))
-    # A step measures its probes and its centre, and now and then the centre a second time.
-    step_cost = optimizer.probes + 2
+    # A step measures its probes and its centre, and the first makes a few checks besides.
+    step_cost = optimizer.probes + 3
 
     with TensorBoardMonitor(optimizer, log_dir), tqdm(total=budget, unit="eval") as progress:
         for images, labels in training.batches(size=64, seed=seed):
@@ -31,7 +31,7 @@ def finetune(model: nn.Module, training: Digits, budget: int, log_dir: Path, see
 
             # Called several times a step, always on this batch. There is no backward().
             def closure(images=images, labels=labels):
-                return cross_entropy(model(images), labels)
+                return cross_entropy(model(images), labels, reduction="none")
 
             loss = optimizer.step(closure)
             linear_decay.step()
@@ -42,7 +42,7 @@ def finetune(model: nn.Module, training: Digits, budget: int, log_dir: Path, see
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--evaluations", type=int, default=12_000, help="forward passes to spend")
+    parser.add_argument("--evaluations", type=int, default=2_500, help="forward passes to spend")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--log-dir", type=Path, default=time.strftime("runs/digits-%Y%m%d-%H%M%S"))
     options = parser.parse_args()

@@ -1,7 +1,7 @@
 """LayerwiseSLBA in one plain file, to read beside docs/layerwise.md.
 
 It trains the weights and biases of the Linear layers of a small network, at κ = ∞, on a smooth
-loss with one row for each example. The tests check the package against it.
+loss of one term and one row for each example. The tests check the package against it.
 Run ``python examples/layerwise_reference.py``.
 """
 
@@ -28,7 +28,7 @@ class Reference:
         self.steps = 0
         self.means: dict[object, Tensor] = {}
         self.first_sizes: dict[nn.Module, Tensor] = {}
-        self.length = 1.0
+        self.spread_range = math.inf
         # The closed loop: row k is vertex k, and column m is a Fourier mode.
         phases = torch.outer(torch.arange(PROBES), torch.arange(1, PROBES)).double() / PROBES
         self.loop = math.sqrt(2) * torch.cos(2 * math.pi * phases - math.pi / 4)
@@ -55,7 +55,7 @@ class Reference:
     @torch.no_grad()
     def step(self, closure: Callable[[], Tensor], draw_signs=random_signs) -> Tensor:
         centre = self.forward(closure, {})
-        examples, radius = len(centre), min(0.01, 0.03 * self.length)
+        examples, radius = len(centre), min(0.01, 0.03 * self.spread_range)
 
         # Each output of each example gets a sign and one of the modes, in turn.
         scales, directions, modes, first = {}, {}, {}, 0
@@ -77,10 +77,11 @@ class Reference:
         spread = self.running("variance", centre.var(correction=0), 0.1).sqrt()
         curvature = self.running("curvature", (2 * (losses - centre).mean() / radius**2).abs(), 0.1)
         longest = min(slope / curvature, 1)
-        self.length = min(max(spread / slope, 0.1 * longest), longest)
+        self.spread_range = max(spread / slope, 0.1 * longest)
+        length = min(self.spread_range, longest)
         weights = (squares / squares.mean() + 1).rsqrt()
         weights *= (squares.mean() / (squares * weights**2).mean()).sqrt()
-        time_steps = weights * self.length / slope
+        time_steps = weights * length / slope
 
         # Each example's du/ds = cos(θ) b₁' − sin(θ) b₂' around the loop, with θ = gain · loss.
         deviations = losses - losses.mean(0)
@@ -98,7 +99,7 @@ class Reference:
             # Entry (j, i) is how much of example i's displacement example j gets.
             overlaps = inputs @ whitened.T / examples
             overlaps.diagonal().mul_(0.3)
-            effect = (overlaps @ displacements[layer] / (scales[layer] * self.length)).square()
+            effect = (overlaps @ displacements[layer] / (scales[layer] * length)).square()
             gain = lengths / (self.running((layer, "effect"), effect.mean(), 0.1) + 0.15**2).sqrt()
             move = gain * displacements[layer].T @ whitened / examples
             layer.weight += move[:, :-1]

@@ -1,27 +1,24 @@
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 import torch
 from digits_task import evaluate, load_split, load_task
 from finetune_digits import finetune
+from processes import run_python
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "finetune_digits.py"
 
 
 def test_example_reaches_its_accuracy_within_its_budget(tmp_path):
-    run = subprocess.run([sys.executable, EXAMPLE], cwd=tmp_path, capture_output=True, text=True)
-    assert run.returncode == 0, run.stderr
+    printed = run_python(EXAMPLE, cwd=tmp_path)
 
-    before, after = map(float, re.findall(r"accuracy ([\d.]+)%", run.stdout))
-    evaluations = int(re.search(r"After ([\d,]+)", run.stdout)[1].replace(",", ""))
+    before, after = map(float, re.findall(r"accuracy ([\d.]+)%", printed))
+    evaluations = int(re.search(r"After ([\d,]+)", printed)[1].replace(",", ""))
     assert before == pytest.approx(33, abs=3)
-    assert after >= 91
-    assert 11_900 < evaluations <= 12_000
-    assert f"{evaluations}/12000" in run.stderr
+    assert after >= 96
+    assert 2_480 < evaluations <= 2_500
 
     (log_dir,) = (tmp_path / "runs").iterdir()
     events = EventAccumulator(str(log_dir)).Reload()
@@ -31,13 +28,14 @@ def test_example_reaches_its_accuracy_within_its_budget(tmp_path):
     assert rates[-1] < 0.01 * rates[0]
 
 
-def test_network_reads_upright_digits_and_only_rotations_change(tmp_path):
+def test_network_reads_upright_digits_and_only_rotations_change(tmp_path, capsys):
     model, training, held_out = load_task()
     assert (len(training.labels), len(held_out.labels)) == (1300, 497)
     assert evaluate(model, load_split()[1])[1] > 0.95
 
     before = {name: tensor.clone() for name, tensor in model.state_dict().items()}
-    finetune(model, training, 200, tmp_path, seed=0)
+    evaluations = finetune(model, training, 200, tmp_path, seed=0)
+    assert f"{evaluations}/200" in capsys.readouterr().err
     after = model.state_dict()
     changed = {name for name in before if not torch.equal(before[name], after[name])}
     assert changed == {"input_rotation", "hidden_rotation"}

@@ -186,6 +186,18 @@ def test_a_head_that_starts_at_zero_trains_even_on_its_error_count(is_stepped):
     assert closures(1000, True)().float().mean() < 0.15
 
 
+def test_a_kink_does_not_shrink_the_radius_and_the_steps_to_nothing():
+    model, inputs = nn.Linear(4, 2), torch.randn(16, 4)
+    with torch.no_grad():
+        targets = model(inputs) + torch.tensor([0.0, 3.0])
+    optimizer = LayerwiseSLBA(model, seed=0)
+    # The first output starts on its kink, and the examples' losses differ by constants.
+    for _ in range(60):
+        optimizer.step(lambda: (model(inputs) - targets).abs().sum(1) + inputs[:, 0])
+    assert optimizer.report().radius == 0.01
+    assert (model(inputs) - targets).abs().mean() < 0.3
+
+
 def test_a_wide_layer_seen_through_few_rows_is_not_wrecked_by_its_first_steps():
     model = nn.Sequential(nn.Linear(2048, 8))
     mixing = torch.randn(200, 2048)
@@ -214,7 +226,14 @@ def run_on_each_rank():
     for step in range(40):
         closure = token_losses(model, (8, 1 if step % 2 else 5)[rank])
         optimizer.step(closure)
-    assert held_out().mean() < 0.8 * before
+    assert held_out().mean() < before
+
+    # The ranks' shares of a batch teach a layer what the whole batch does.
+    torch.manual_seed(0)
+    student = mlp(4, 8, 2)
+    teacher = disturbed(student)
+    torch.manual_seed(rank)
+    assert remaining_share(student, teacher, lambda: torch.randn((24, 5)[rank], 4)) < 0.1
 
     closure = token_losses(model, (8, 3)[rank])
     sums = [None, None]

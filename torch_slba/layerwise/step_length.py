@@ -34,9 +34,9 @@ _LEAST_EFFECT_IF_OVERSTATED = 0.04
 _TERMS_OF_ONE_LOSS = 2.0
 _LARGEST_MEAN_SHARE = 2.0
 
-# The radius is at most the first, and at most the second times the length.
+# The radius is at most the first, and at most the second times the spread's range.
 _USUAL_RADIUS = 0.01
-_RADIUS_PER_LENGTH = 0.03
+_RADIUS_PER_RANGE = 0.03
 # On a stepped loss it grows, up to the first, until the second's share of the examples respond.
 _LARGEST_RADIUS = 0.5
 _RESPONDING_SHARE = 0.25
@@ -72,11 +72,14 @@ class Landscape:
         return self.slope / self.curvature if self.slope and self.curvature else math.inf
 
     @property
+    def spread_range(self) -> float:
+        """The radius at which a dither changes a loss by the losses' spread."""
+        least = _LEAST_LINEAR_SHARE * min(self.linear_range, _LARGEST_LENGTH)
+        return max(math.sqrt(self.variance) / self.slope, least) if self.slope else math.inf
+
+    @property
     def length(self) -> float:
-        """The radius at which a dither changes a loss by the losses' spread, within that range."""
-        longest = min(self.linear_range, _LARGEST_LENGTH)
-        spread = math.sqrt(self.variance) / self.slope if self.slope else longest
-        return min(max(spread, _LEAST_LINEAR_SHARE * longest), longest)
+        return min(self.spread_range, self.linear_range, _LARGEST_LENGTH)
 
     @property
     def time_step(self) -> float:
@@ -90,7 +93,7 @@ class Landscape:
         Whitening makes that one direction among hundreds. But a loss that spreads far beyond its
         linear range is a sum of many terms, such as tokens, and what they share is learnt first.
         """
-        terms = math.sqrt(self.variance) / (self.slope * self.linear_range) if self.slope else 0
+        terms = self.spread_range / self.linear_range if self.slope else 0
         return min(max(terms / _TERMS_OF_ONE_LOSS - 1, 0), _LARGEST_MEAN_SHARE)
 
     def gain(self, effect: Tensor, slopes: int, turns: bool, is_sampling: bool) -> Tensor:
@@ -103,7 +106,9 @@ class Landscape:
 
     def next_radius(self, rounding: float) -> float:
         """``rounding`` is the outputs' relative spacing, which would drown a small dither."""
-        smooth = max(min(_USUAL_RADIUS, _RADIUS_PER_LENGTH * self.length), math.sqrt(rounding) / 2)
+        # The linear range has no say: at a kink it shrinks with the radius, and both would vanish.
+        smooth = min(_USUAL_RADIUS, _RADIUS_PER_RANGE * self.spread_range)
+        smooth = max(smooth, math.sqrt(rounding) / 2)
         if not self.is_stepped:
             return smooth
         factor = _RADIUS_FACTORS[(self.responding > 0) + (self.responding >= _RESPONDING_SHARE)]
