@@ -21,7 +21,7 @@ def readme_context():
     return {
         "torch": torch,
         "model": torch.nn.Linear(4, 2),
-        "loss_fn": torch.nn.CrossEntropyLoss(),
+        "cross_entropy": torch.nn.functional.cross_entropy,
         "loader": loader,
     }
 

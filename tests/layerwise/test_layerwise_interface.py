@@ -98,7 +98,10 @@ def test_a_failure_inside_the_model_leaves_it_whole_and_without_hooks(failure, c
     assert optimizer.step(token_losses(model)).isfinite()
 
 
-def test_ctrl_c_during_the_move_waits_for_its_end(monkeypatch):
+def test_ctrl_c_during_the_move_waits_for_its_end(monkeypatch, request):
+    # A process in the background ignores the signal.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
     model = mlp(4, 4, 2)
     other, inputs, add = deepcopy(model), torch.randn(8, 4), Writer.add
     LayerwiseSLBA(other, seed=0).step(squared_errors(other, inputs, 1))

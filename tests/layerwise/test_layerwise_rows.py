@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from layerwise.layerwise_cases import cosine, disturbed, mlp, remaining_share, squared_errors
+from layerwise.layerwise_cases import cosine, disturbed, mlp, remaining_share, squared_errors, train
 from torch import nn
 
 from torch_slba import LayerwiseSLBA
@@ -89,6 +89,33 @@ def test_experts_that_get_some_of_the_rows_train():
 
     model = Arranged(routed)
     assert remaining_share(model, disturbed(model), lambda: torch.randn(SIZE, 4)) < 0.25
+
+
+@pytest.mark.parametrize("name", ["batch_first", "flattened"])
+def test_pairs_that_share_one_pass_and_one_loss_train(name):
+    class Preference(Arranged):
+        def score(self, inputs):
+            return torch.sub(*self(torch.cat(inputs.unbind(1))).mean(1).chunk(2))
+
+    model = Preference(ARRANGEMENTS[name][0])
+    teacher, optimizer = disturbed(model), LayerwiseSLBA(model, seed=0)
+
+    def closures():
+        pairs = torch.randn(SIZE, 2, 5, 4) / 2 + torch.randn(SIZE, 2, 1, 4)
+        return squared_errors(model.score, pairs, teacher.score(pairs))
+
+    held_out = closures()
+    before = held_out().mean()
+    train(optimizer, closures, 60)
+    assert set(optimizer._run.orders.values()) == {Order(0, is_interleaved=True)}
+    assert held_out().mean() < 0.2 * before
+
+
+def test_a_model_under_vmap_trains():
+    model, inputs = mlp(4, 2), torch.randn(8, 4)
+    closure, optimizer = squared_errors(torch.vmap(model), inputs, 1), LayerwiseSLBA(model, seed=0)
+    losses = [optimizer.step(closure) for _ in range(20)]
+    assert losses[-1] < 0.3 * losses[0]
 
 
 def test_losses_in_another_order_warn():

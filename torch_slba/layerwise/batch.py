@@ -23,8 +23,13 @@ class Batch:
         self.shape = shape
         self.examples, self.tokens = shape[0], math.prod(shape[1:])
         self._spans = _micro_batches(self.examples, survey.forwards)
+        #: The model's inputs for each example, such as a chosen and a rejected answer.
+        self.repeats = 1
         if not self._spans:
             _require_match(shape, survey)
+            given = [each for forward in survey.forwards[:1] for each in forward]
+            if given and not given[0][0] % self.examples and self.examples not in given[0][:2]:
+                self.repeats = given[0][0] // self.examples
 
     def span(self, forward: int) -> range:
         """The examples of an outermost call of the model."""

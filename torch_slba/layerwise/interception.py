@@ -185,7 +185,7 @@ class Interception(TorchFunctionMode):
         return [module, *below] if below or owns else []
 
     def _enter(self, module: nn.Module, args: tuple, kwargs: dict[str, Any]) -> Any:
-        if self._visitor is None:
+        if self._visitor is None or torch._C._are_functorch_transforms_active():
             return None
         with torch._C.DisableTorchFunction():
             if not self._masks:
@@ -200,7 +200,8 @@ class Interception(TorchFunctionMode):
         return None
 
     def _leave(self, module: nn.Module, *_: Any) -> None:
-        if self._visitor is not None and self._masks:
+        is_mapped = torch._C._are_functorch_transforms_active()
+        if self._visitor is not None and self._masks and not is_mapped:
             self._masks.pop()
             self._rotating = None
 

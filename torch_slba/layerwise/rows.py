@@ -68,6 +68,13 @@ class Planner:
             self._known[name] = self._lay_out(key, call, order)
         return self._known[name]
 
+    def _repeats(self, call: Call, examples: int) -> int:
+        """How many of the model's inputs each example has among the call's rows."""
+        count, mask = math.prod(call.shape), call.mask
+        is_masked = mask is not None and mask.numel() == count and not len(mask) % examples
+        repeats = len(mask) // examples if mask is not None and is_masked else self._batch.repeats
+        return 1 if count % (repeats * examples) else repeats
+
     def _lay_out(self, key: CallKey, call: Call, order: Order | None) -> Rows:
         span, count = self._batch.span(key.forward), math.prod(call.shape)
         rows = torch.arange(count, device=call.device)
@@ -80,6 +87,9 @@ class Planner:
         stride = math.prod(call.shape[order.axis + 1 :])
         if len(span) > 1 and not order.is_interleaved:
             stride *= call.shape[order.axis] // len(span)
+        repeats = self._repeats(call, len(span))
+        if repeats > 1 and order == Order(0, is_interleaved=True):
+            stride = count // (repeats * len(span))
         examples = rows // stride % len(span)
         variance = 1.0 if call.is_image else _TOKEN_VARIANCE
         if count > len(span):
@@ -88,12 +98,18 @@ class Planner:
         if call.mask is not None and call.mask.shape == (len(span), count // len(span)):
             positions = rows // (stride * len(span)) * stride + rows % stride
             amplitudes *= call.mask.to(call.device)[examples, positions] != 0
+        if repeats > 1:
+            # An example's texts pull in different ways, and a shift of them all would cancel.
+            signs = self._draws.signs(1, repeats * len(span), call.device)[0]
+            amplitudes *= signs[rows // (count // len(signs))]
+            if call.mask is not None and call.mask.numel() == count:
+                amplitudes *= call.mask.to(call.device).flatten() != 0
         if key.ordinal or (key.forward > 0 and span == self._batch.span(key.forward - 1)):
             # With a sign of its own, one call's effect is not put down to another's inputs.
             amplitudes *= self._draws.signs(1, len(span), call.device)[0, examples]
         # This makes the estimate exact for an example whose rows are all alike.
         counts = amplitudes.new_zeros(len(span)).index_add_(0, examples, (amplitudes != 0).float())
-        weights = amplitudes / ((1 - variance) * counts + variance)[examples]
+        weights = amplitudes / ((1 - variance) * counts / repeats + variance)[examples]
         return Rows(
             examples + span.start,
             amplitudes,
