@@ -4,6 +4,7 @@ import io
 import pickle
 import signal
 from copy import deepcopy
+from pathlib import Path
 
 import pytest
 import torch
@@ -137,6 +138,18 @@ def test_a_resumed_run_is_the_same_to_the_bit(how, kappa):
     run(resumed, range(3, 6))
     assert_same(resumed.model.state_dict(), optimizer.model.state_dict())
     assert resumed.report() == optimizer.report()
+
+
+def test_a_state_of_format_1_continues_its_run():
+    saved = torch.load(Path(__file__).with_name("format_1.pt"), weights_only=True)
+    model = mixed_model().eval()
+    model.load_state_dict(saved["before"])
+    optimizer, tokens = LayerwiseSLBA(model), saved["tokens"]
+    optimizer.load_state_dict(saved["state"])
+    optimizer.step(lambda: F.cross_entropy(model(tokens).mT, tokens, reduction="none"))
+    # The move is a hundred times this.
+    torch.testing.assert_close(model.state_dict(), saved["after"], atol=1e-3, rtol=0)
+    assert optimizer.steps == 4
 
 
 def test_each_group_moves_by_its_own_rate():

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_slba.layerwise.draws import Draws
 from torch_slba.layerwise.interception import CallKey
 from torch_slba.layerwise.layers import Kind, Layer
-from torch_slba.layerwise.moves import CHUNK_ENTRIES, Factors
+from torch_slba.layerwise.moves.base import CHUNK_ENTRIES, Factors
 from torch_slba.layerwise.rows import Rows
 from torch_slba.layerwise.sites import ABSENT, Members, Site
 

@@ -12,7 +12,10 @@ from torch_slba.layerwise.dither import Dither
 from torch_slba.layerwise.draws import Draws
 from torch_slba.layerwise.inputs import InputRecord
 from torch_slba.layerwise.layers import Kind
-from torch_slba.layerwise.moves import BareMove, Factors, OrthogonalMove, Pace, move_for
+from torch_slba.layerwise.moves.bare import BareMove
+from torch_slba.layerwise.moves.base import Factors, Pace
+from torch_slba.layerwise.moves.choice import move_for
+from torch_slba.layerwise.moves.curved import OrthogonalMove
 from torch_slba.layerwise.passes import Losses, Passes
 from torch_slba.layerwise.row_search import RowSearch
 from torch_slba.layerwise.rows import Orders, Planner

@@ -1,0 +1,1 @@
+"""From the measured displacements to the move of each kind of parameter."""

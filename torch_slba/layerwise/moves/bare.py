@@ -1,0 +1,29 @@
+"""The move of a parameter that no layer accounts for."""
+
+import torch
+from torch import Tensor
+
+from torch_slba.layerwise.moves.base import Move, Pace, tangent_of
+from torch_slba.layerwise.writing import Writer
+
+
+class BareMove(Move):
+    """A parameter that was dithered itself, in its manifold's normal chart."""
+
+    #: Flags of the entries that must not move.
+    held: Tensor | None = None
+
+    def observe(self, statistics: tuple[Tensor, ...], share: float) -> None:
+        pass
+
+    def prepare(self, mean_share: float) -> Tensor:
+        self._descent = self.factors.displacements.sum(0).view(self.member.coordinate_shape)
+        return self._descent.square().mean()
+
+    def apply(self, pace: Pace, writer: Writer) -> None:
+        member, points = self.member, self.member.widened()
+        tangent = member.geometry.tangent(points, pace.gain * self._descent)
+        tangent = tangent + tangent_of(member, points, torch.zeros_like(points), pace, writer)
+        if self.held is not None:
+            tangent = tangent.masked_fill(self.held, 0)
+        member.parameter.copy_(writer.moved(member, points, tangent))

@@ -1,0 +1,27 @@
+"""Which move serves which site."""
+
+from torch_slba.geometry.stiefel import GrassmannGeometry, StiefelGeometry
+from torch_slba.layerwise.layers import Kind
+from torch_slba.layerwise.moves.bare import BareMove
+from torch_slba.layerwise.moves.base import Factors, Move
+from torch_slba.layerwise.moves.curved import CurvedMove, OrthogonalMove
+from torch_slba.layerwise.moves.flat import FlatMove
+from torch_slba.layerwise.moves.table import TableMove
+from torch_slba.layerwise.sites import Member, Members, Site
+
+
+def move_for(site: Site, members: Members, factors: Factors) -> Move:
+    member = members.leader(site)
+    kinds: dict[Kind, type[Move]] = {Kind.BARE: BareMove, Kind.TABLE: TableMove}
+    kind = FlatMove if member.is_flat else OrthogonalMove if _turns(site, member) else CurvedMove
+    return kinds.get(site.kind, kind)(site, members, factors)
+
+
+def _turns(site: Site, member: Member) -> bool:
+    """Whether the weight maps its inputs by a matrix with orthonormal columns."""
+    geometry = member.geometry
+    if not isinstance(geometry, StiefelGeometry) or isinstance(geometry, GrassmannGeometry):
+        return False
+    return site.kind == Kind.ROTATION or (
+        member.parameter.ndim == 2 and site.outputs >= site.inputs
+    )

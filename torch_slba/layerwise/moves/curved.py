@@ -1,0 +1,53 @@
+"""The moves of a layer's weight on a manifold."""
+
+from torch import Tensor
+
+from torch_slba.layerwise.layers import Kind
+from torch_slba.layerwise.moves.base import Move, Pace, tangent_of
+from torch_slba.layerwise.whitening import solve_lyapunov
+from torch_slba.layerwise.writing import Writer
+
+
+class OrthogonalMove(Move):
+    """A weight with orthonormal columns, W(I + S) + K, with S skew and K orthogonal to W."""
+
+    def prepare(self, mean_share: float) -> Tensor:
+        self._matrix = self.metric.matrix()
+        self._points = self.member.widened()
+        shape = (self.site.groups, self.site.outputs, self.site.inputs)
+        is_transposed = self.site.kind == Kind.TRANSPOSED
+        self._weight = self._points.T[None] if is_transposed else self._points.reshape(shape)
+        self._descent = self._precondition(self._force())
+        return self._effect_of(self._descent)
+
+    def apply(self, pace: Pace, writer: Writer) -> None:
+        # The weight's norm is constant, so its decay does nothing.
+        change, noise = pace.gain * self._descent, self._noise(pace)
+        if noise is not None:
+            thermal = self.metric.draw(self.site.outputs, writer.generator)
+            change += noise * self._precondition(thermal)
+        tangent = self._as_parameter(change)
+        self.member.parameter.copy_(writer.moved(self.member, self._points, tangent))
+
+    def _precondition(self, force: Tensor) -> Tensor:
+        # A rotated layer is dithered before R, so its force already is in the frame of S.
+        along = force if self.site.kind == Kind.ROTATION else self._weight.mT @ force
+        change = self._weight @ solve_lyapunov(self._matrix, (along - along.mT) / 2)
+        if self.site.outputs > self.site.inputs:
+            change += self.metric.divide(force - self._weight @ along)
+        return change
+
+
+class CurvedMove(Move):
+    """A weight on any other manifold, in that manifold's own metric."""
+
+    def prepare(self, mean_share: float) -> Tensor:
+        self._descent = self._force() / self.moments.mean_eigenvalue()
+        return self._effect_of(self._descent)
+
+    def apply(self, pace: Pace, writer: Writer) -> None:
+        points = self.member.widened()
+        pace = pace._replace(time_step=pace.time_step / self.moments.mean_eigenvalue())
+        force = pace.gain * self._as_parameter(self._descent)
+        tangent = tangent_of(self.member, points, force, pace, writer)
+        self.member.parameter.copy_(writer.moved(self.member, points, tangent))
