@@ -132,13 +132,14 @@ class Landscape:
         def blend(old: float, new: float) -> float:
             return float(old + share * (new - old))
 
-        # A single example shows its spread from one step to the next.
-        single = len(centre) == 1 and self.measurements
+        # A single example, or a batch of equal losses, shows its spread from one step to the next.
+        between = (centre.mean() - self.loss) ** 2 if self.measurements else 0
+        is_uniform = centre.var() < _LEAST_LINEAR_SHARE**2 * between
         return replace(
             seen,
             measurements=self.measurements + 1,
             loss=blend(self.loss, centre.mean()),
-            variance=blend(self.variance, (centre[0] - self.loss) ** 2 if single else centre.var()),
+            variance=blend(self.variance, between if is_uniform else centre.var()),
             squared_slope=blend(self.squared_slope, np.square(slopes).sum(0).mean()),
             curvature=blend(self.curvature, abs(2 * changes.mean() / radius**2)),
         )

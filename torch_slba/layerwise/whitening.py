@@ -49,7 +49,9 @@ class Moments(NamedTuple):
         gram.diagonal(dim1=1, dim2=2).add_(16 * limits.eps * variance.sum(2) + limits.tiny)
         root = torch.linalg.cholesky_ex(gram).L
         sketch = torch.linalg.solve_triangular(root, images.mT @ rows, upper=False)
-        return Moments(mean.lerp(centre, share), variance, sketch.nan_to_num_(0, 0, 0))
+        # A saved sketch comes back contiguous, and another layout would round differently.
+        sketch = sketch.nan_to_num_(0, 0, 0).contiguous()
+        return Moments(mean.lerp(centre, share), variance, sketch)
 
     def mean_eigenvalue(self) -> Tensor:
         """ā, or 1 while all inputs have been zero."""
