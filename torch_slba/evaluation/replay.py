@@ -20,16 +20,6 @@ from torch_slba.evaluation.snapshots import (
 Result = TypeVar("Result")
 
 
-def persistent_buffers(model: nn.Module) -> list[Tensor]:
-    """Buffers that hold state, such as running statistics; not masks and caches."""
-    return [
-        buffer
-        for module in model.modules()
-        for name, buffer in module.named_buffers(recurse=False)
-        if name not in module._non_persistent_buffers_set
-    ]
-
-
 class Replay:
     """Makes each call of one step start from the same state, in the user's precision.
 
