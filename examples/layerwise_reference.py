@@ -1,11 +1,13 @@
 """LayerwiseSLBA in one plain file, to read beside docs/layerwise.md.
 
 It trains the weights and biases of the Linear layers of a small network, at κ = ∞, on a smooth
-loss of one term and one row for each example. The tests check the package against it.
+loss of one term and one row for each example. The last layer's outputs are the readout.
+The tests check the package against it.
 Run ``python examples/layerwise_reference.py``.
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable
 
 import torch
@@ -26,15 +28,18 @@ class Reference:
         self.layers = [layer for layer in model.modules() if isinstance(layer, nn.Linear)]
         self.lr = lr
         self.steps = 0
+        self.counts: Counter[object] = Counter()
         self.means: dict[object, Tensor] = {}
         self.first_sizes: dict[nn.Module, Tensor] = {}
-        self.spread_range = math.inf
+        self.spread_range = self.lowest_loss = math.inf
+        self.noise = 0.0
         # The closed loop: row k is vertex k, and column m is a Fourier mode.
         phases = torch.outer(torch.arange(PROBES), torch.arange(1, PROBES)).double() / PROBES
         self.loop = math.sqrt(2) * torch.cos(2 * math.pi * phases - math.pi / 4)
 
     def running(self, name: object, value: Tensor, least_share: float) -> Tensor:
-        share = max(1 / (self.steps + 1), least_share)
+        self.counts[name] += 1
+        share = max(1 / self.counts[name], least_share)
         self.means[name] = torch.lerp(self.means.get(name, value), value, share)
         return self.means[name]
 
@@ -69,7 +74,11 @@ class Reference:
         def shifts(coefficients: Tensor) -> dict:
             return {each: directions[each] * coefficients[..., modes[each]] for each in self.layers}
 
-        losses = torch.stack([self.forward(closure, shifts(radius * v)) for v in self.loop])
+        def probe(vertex: Tensor) -> tuple[Tensor, Tensor]:
+            shift, last = shifts(radius * vertex), self.layers[-1]
+            return self.forward(closure, shift), self.outputs[last] + shift[last]
+
+        losses, readouts = map(torch.stack, zip(*map(probe, self.loop), strict=True))
 
         # The length of a step, and each example's time step.
         squares = (self.loop.T @ losses / (PROBES * radius)).square().sum(0)
@@ -89,10 +98,24 @@ class Reference:
         angles = gains * deviations
         edges = self.loop.roll(-1, 0) - self.loop
         area = (time_steps / (gains * radius * PROBES))[:, None]
-        displacements = shifts(radius * angles.cos().T @ edges - area * angles.sin().T @ self.loop)
+        ends = radius * angles.cos().T @ edges - area * angles.sin().T @ self.loop
+
+        # What the readout's mean Jacobians explain of the ends, and the rest.
+        slopes = torch.einsum("km,kic->imc", self.loop, readouts) / (PROBES * radius)
+        signs = {layer: directions[layer] / scales[layer] for layer in self.layers}
+        common, explained = self.feedback(slopes, ends, signs, modes)
+        for layer in self.layers:
+            ends = ends.index_add(1, modes[layer], -common[layer] * signs[layer])
+        rest_share = MODES * examples / (MODES * examples + first)
+        restoring = 1 / (rest_share + (1 - rest_share) * min(explained, 1))
+        displacements, unseen = shifts(rest_share * ends), max(slopes.shape[-1] / MODES, 1)
+        for layer in self.layers:
+            displacements[layer] += unseen * scales[layer] * common[layer]
+            displacements[layer] *= restoring
 
         lengths = 2.5 * self.lr * math.sqrt(min(MODES * examples / 224, 1))
         lengths /= math.sqrt(1 + (self.steps + 1) / 20)
+        lengths *= self.damping(centre.mean())
         for layer in self.layers:
             inputs = F.pad(self.inputs[layer], (0, 1), value=1.0)
             whitened = torch.linalg.solve(self.damped_moment(layer, inputs), inputs.T).T
@@ -106,6 +129,41 @@ class Reference:
             layer.bias += move[:, -1]
         self.steps += 1
         return centre.mean()
+
+    def feedback(
+        self, slopes: Tensor, ends: Tensor, signs: dict, modes: dict
+    ) -> tuple[dict, float]:
+        """Each layer's h Jᵀe, and the share of the readout's squared slopes that those explain."""
+        examples, _, width = slopes.shape
+        units = slopes.square().mean((0, 1)).sqrt()
+        gram = (slopes / units) @ (slopes / units).mT
+        ridge = 1e-3 * (slopes / units).square().sum((1, 2), keepdim=True) / min(MODES, width)
+        solved = torch.linalg.solve(gram + ridge * torch.eye(MODES), ends)
+        errors = torch.einsum("imc,im->ic", slopes / units**2, solved)
+
+        share = max(1 / (self.steps + 1), 0.03)
+        self.noise = (1 - share) ** 2 * self.noise + share**2 * slopes.square().mean() / examples
+        common, explained = {}, 0.0
+        for layer in self.layers:
+            sample = (signs[layer][..., None] * slopes[:, modes[layer]]).mean(0)
+            jacobian = self.running((layer, "jacobian"), sample, 0.03)
+            error = self.noise * math.sqrt(2 / jacobian.numel())
+            signal = max(jacobian.square().mean() - self.noise, error)
+            trust = signal / (signal + self.noise)
+            common[layer] = trust * errors @ jacobian.T
+            explained += trust * signal * jacobian.numel() * examples / slopes.square().sum()
+        return common, explained
+
+    def damping(self, batch_loss: Tensor) -> float:
+        """Below 1 while the running loss is above its record."""
+        if not self.steps:
+            self.lowest_loss = self.running("loss", batch_loss, 0.1)
+            return 1.0
+        variance = self.running("surprise", (batch_loss - self.means["loss"]).square(), 0.1)
+        loss = self.running("loss", batch_loss, 0.1)
+        self.lowest_loss = min(loss, self.lowest_loss + 0.01 * (loss - self.lowest_loss))
+        setback = (loss - self.lowest_loss) / (variance / min(self.steps + 1, 19)).sqrt()
+        return max(1 / (1 + setback**2 / 2), 0.25)
 
     def damped_moment(self, layer: nn.Module, inputs: Tensor) -> Tensor:
         """A + ā from the earlier steps. The first step has its own means and variances."""

@@ -1,7 +1,7 @@
 """Copies that an accelerator can make in few calls."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
@@ -17,6 +17,11 @@ def copy_all(pairs: Iterable[tuple[Tensor, Tensor]]) -> None:
         sources.append(source)
     for targets, sources in kinds.values():
         torch._foreach_copy_(targets, sources)
+
+
+def on_host(tensors: Sequence[Tensor]) -> np.ndarray:
+    """Small tensors of one shape, stacked, with one synchronisation."""
+    return torch.stack([tensor.to(tensors[0].device) for tensor in tensors]).cpu().double().numpy()
 
 
 def on_device(array: np.ndarray, dtype: torch.dtype, device: torch.device) -> Tensor:

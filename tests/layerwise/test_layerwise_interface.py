@@ -146,9 +146,15 @@ def test_a_state_of_format_1_continues_its_run():
     model.load_state_dict(saved["before"])
     optimizer, tokens = LayerwiseSLBA(model), saved["tokens"]
     optimizer.load_state_dict(saved["state"])
+    old, new = (each["param_groups"][0]["run"] for each in (saved["state"], optimizer.state_dict()))
+    # `torch.distributed.checkpoint` needs the keys to be the same.
+    assert new.keys() == old.keys() and new["landscape"] == old["landscape"]
+    assert_same(new["sites"]["tensors"], old["sites"]["tensors"])
     optimizer.step(lambda: F.cross_entropy(model(tokens).mT, tokens, reduction="none"))
-    # The move is a hundred times this.
-    torch.testing.assert_close(model.state_dict(), saved["after"], atol=1e-3, rtol=0)
+    # Rotations now take longer steps. The others' move is a hundred times the tolerance.
+    for name, value in model.state_dict().items():
+        if not name.endswith("rotation"):
+            torch.testing.assert_close(value, saved["after"][name], atol=1e-3, rtol=0)
     assert optimizer.steps == 4
 
 

@@ -23,13 +23,14 @@ from torch_slba.layerwise.writing import Writer
 DOUBLE = {"dtype": torch.float64}
 
 
-def test_the_package_follows_the_plain_version():
-    model = mlp(5, 12, 3, **DOUBLE)
+@pytest.mark.parametrize("classes", [3, 10])
+def test_the_package_follows_the_plain_version(classes):
+    model = mlp(5, 12, classes, **DOUBLE)
     plain = deepcopy(model)
     optimizer, reference = LayerwiseSLBA(model, seed=7), Reference(plain)
     start = model[0].weight.detach().clone()
     for step in range(12):
-        inputs, labels = torch.randn(16, 5, **DOUBLE) + 1, torch.randint(3, (16,))
+        inputs, labels = torch.randn(16, 5, **DOUBLE) + 1, torch.randint(classes, (16,))
         draws = Draws(7, step, 0)
 
         def losses(network, inputs=inputs, labels=labels):

@@ -130,8 +130,8 @@ def test_an_unused_parameter_stays_and_costs_one_pass_in_all():
     for _ in range(5):
         optimizer.step(squared_errors(model[0], ROWS(), 1))
     assert torch.equal(model[1].weight, before)
-    # One more repeats the first centre, and one checks the rows.
-    assert optimizer.evaluations == 5 * 9 + 3
+    # One more repeats the first centre, one checks the rows, and one the readout.
+    assert optimizer.evaluations == 5 * 9 + 4
 
 
 @pytest.mark.parametrize("settings", [{}, {"kappa": 100.0, "weight_decay": 0.1}])

@@ -4,7 +4,9 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from itertools import accumulate
 
+import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from torch_slba.arrays import Array
 from torch_slba.layerwise.draws import Draws
@@ -103,6 +105,25 @@ class Dither:
         signs, first = self._signs[site], self._offsets[site] % coefficients.shape[1]
         pattern = self._repeated(site, coefficients[-len(signs) :], first + site.width)
         return self._scales[site] * pattern[:, first : first + site.width] * signs
+
+    def correlate(self, site: Site, slopes: Array) -> Tensor:
+        """From (examples, modes, values) to the examples' summed slopes, (values, width)."""
+        signs, outputs = self._signs_by_mode(site, slopes.shape[1])
+        values = on_device(slopes, signs.dtype, signs.device)
+        return torch.einsum("inm,imc->cnm", signs, values).flatten(1)[:, outputs].contiguous()
+
+    def project(self, site: Site, slopes: Tensor, modes: int) -> Tensor:
+        """From the slopes in the outputs, (examples, width), to those along the modes."""
+        signs, outputs = self._signs_by_mode(site, modes)
+        signs.view(len(signs), -1)[:, outputs] *= slopes
+        return signs.sum(1)
+
+    def _signs_by_mode(self, site: Site, modes: int) -> tuple[Tensor, slice]:
+        """The examples' signs in rows of all modes, and where the outputs lie among the zeros."""
+        first = self._offsets[site] % modes
+        signs = F.pad(self._signs[site][:-1], (first, -(first + site.width) % modes))
+        signs = signs.to(self._members.leader(site).dtype).view(len(signs), -1, modes)
+        return signs, slice(first, first + site.width)
 
     def _unit_shifts(self, site: Site) -> Tensor:
         signs, first = self._signs[site], self._offsets[site] % len(self._coefficients)

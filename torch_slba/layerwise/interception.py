@@ -17,6 +17,7 @@ from torch.overrides import TorchFunctionMode
 
 from torch_slba.layerwise.layers import Kind, Layer, is_plain, read_layer
 from torch_slba.layerwise.sites import Member, Members, Site, layer_sites
+from torch_slba.layerwise.tap import READOUT_CALLS, Tap
 from torch_slba.rotations.layer import RotatedLayer
 
 # Calls that do not read the values of the tensor that they are given.
@@ -83,7 +84,7 @@ class Interception(TorchFunctionMode):
                 stack.enter_context(module.register_forward_hook(self._leave, always_call=True))
             yield
 
-    def run(self, function: Callable[[], Tensor], visitor: Visitor) -> Tensor:
+    def run(self, function: Callable[[], Tensor], visitor: Visitor, tap: Tap | None) -> Tensor:
         self._aliases = {key: _Alias(member) for key, member in self._members.by_id.items()}
         self._references: list[weakref.ref] = []
         self._masks: list[Tensor | None] = []
@@ -91,7 +92,7 @@ class Interception(TorchFunctionMode):
         self._calls: Counter[Site] = Counter()
         self._rotating: Member | None = None
         self._by_layer = not self.saw_derivative
-        self._visitor = visitor
+        self._visitor, self._tap = visitor, tap
         try:
             with torch.compiler.set_stance("force_eager"), self:
                 return function()
@@ -101,7 +102,12 @@ class Interception(TorchFunctionMode):
     def __torch_function__(
         self, func: Any, types: Any, args: tuple = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
-        kwargs = kwargs or {}
+        result = self._call(func, args, kwargs or {})
+        if self._tap is not None and func in READOUT_CALLS:
+            return self._tap.pass_on(self._forward, result)
+        return result
+
+    def _call(self, func: Any, args: tuple, kwargs: dict[str, Any]) -> Any:
         if func is torch.autograd.grad:
             self.saw_derivative = True
         elif func is F.batch_norm and kwargs.get("training"):

@@ -18,6 +18,7 @@ from torch_slba.layerwise.row_search import RowSearch, Trial
 from torch_slba.layerwise.rows import Planner, Rows
 from torch_slba.layerwise.sites import Member, Members
 from torch_slba.layerwise.survey import Survey
+from torch_slba.layerwise.tap import Tap
 from torch_slba.layerwise.team import Team
 from torch_slba.optimizers.held import held_entries
 
@@ -51,7 +52,7 @@ class Passes:
     ) -> None:
         self._closure = closure
         self.replay, self.interception, self.team = replay, interception, team
-        self.survey = Survey()
+        self.survey, self.tap = Survey(), Tap()
         team.attempt(self._measure_centre)
 
     def undithered(self) -> Array:
@@ -64,6 +65,7 @@ class Passes:
         plan: Mapping[CallKey, Rows],
         bare: list[Member],
         record: InputRecord | None = None,
+        tap: Tap | None = None,
     ) -> Array:
         seen = {member.position for member in bare} & self.survey.bare.keys()
         dither.aim(coefficients, plan, seen, record)
@@ -71,7 +73,7 @@ class Passes:
 
         def measure() -> Array:
             with dither.swapped(hidden):
-                return self.batch.by_example(self._call(dither))
+                return self.batch.by_example(self._call(dither, tap))
 
         return self.team.attempt(measure)
 
@@ -108,15 +110,15 @@ class Passes:
         return Losses(rows[0], None if repeat is None else rows[1], rows[2:], ours)
 
     def _measure_centre(self) -> None:
-        losses = self._call(self.survey)
+        losses = self._call(self.survey, self.tap)
         self.batch = Batch(losses.shape, self.survey)
         self.centre = self.batch.by_example(losses)
         #: An empty tensor of the kind that the step's loss should be.
         self.like = losses.new_empty(0, dtype=None if losses.is_floating_point() else torch.float32)
 
-    def _call(self, visitor: Visitor) -> Tensor:
+    def _call(self, visitor: Visitor, tap: Tap | None = None) -> Tensor:
         return self.replay.call(
-            lambda: self.interception.run(lambda: losses_of(self._closure), visitor)
+            lambda: self.interception.run(lambda: losses_of(self._closure), visitor, tap)
         )
 
 

@@ -1,11 +1,14 @@
 """What LayerwiseSLBA remembers between steps, and its saved form."""
 
+from copy import deepcopy
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torch_slba.layerwise.feedback import Jacobian
 from torch_slba.layerwise.layers import Kind
+from torch_slba.layerwise.progress import Progress
 from torch_slba.layerwise.row_search import CallKind
 from torch_slba.layerwise.rows import Order
 from torch_slba.layerwise.sites import Site
@@ -42,6 +45,8 @@ class SiteState(NamedTuple):
     effect: Tensor
     #: Running moments of its inputs.
     statistics: tuple[Tensor, ...]
+    #: Of the readout, in its outputs.
+    jacobian: Jacobian | None = None
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,9 @@ class LayerwiseRun(Counters):
     orders: dict[CallKind, Order | None] = field(default_factory=dict)
     #: For parameters that no pass was seen to use: whether the loss depends on them all the same.
     hidden: dict[int, bool] = field(default_factory=dict)
+    #: 0 if the loss has no readout, and None until that is known.
+    readout_width: int | None = None
+    progress: Progress = Progress()  # noqa: RUF009 (immutable, and an older pickle lacks it)
 
 
 def to_record(run: LayerwiseRun) -> dict[str, Any]:
@@ -65,6 +73,7 @@ def to_record(run: LayerwiseRun) -> dict[str, Any]:
             "scale": tuple(state.scale),
             "effect": state.effect.clone(),
             "statistics": tuple(tensor.clone() for tensor in state.statistics),
+            "jacobian": deepcopy(state.jacobian),
         }
         for site, state in run.sites.items()
     )
@@ -72,9 +81,11 @@ def to_record(run: LayerwiseRun) -> dict[str, Any]:
         (_plain_site(kind.site), *kind[1:], order and tuple(order))
         for kind, order in run.orders.items()
     )
+    # `torch.distributed.checkpoint` could not load format 1 if the record had a further key.
+    learnt = {"states": tuple(sites), "readout_width": run.readout_width, "progress": run.progress}
     return {each.name: getattr(run, each.name) for each in fields(Counters)} | {
         "landscape": asdict(run.landscape),
-        "sites": pack_growing(tuple(sites)),
+        "sites": pack_growing(learnt),
         "orders": pack_growing(tuple(orders)),
         "hidden": pack_growing(tuple(run.hidden.items())),
     }
@@ -82,20 +93,37 @@ def to_record(run: LayerwiseRun) -> dict[str, Any]:
 
 def from_record(record: dict[str, Any]) -> LayerwiseRun:
     """The saved tensors are shared, since no step writes to a tensor of its state."""
+    learnt = unpack_growing(record["sites"])
+    if record["format_version"] == 1:
+        learnt = _from_format_1(learnt)
     return LayerwiseRun(
         **{each.name: record[each.name] for each in fields(Counters)},
         landscape=Landscape(**record["landscape"]),
-        sites={
-            _site(saved["site"]): SiteState(
-                saved["uses"], Scale(*saved["scale"]), saved["effect"], tuple(saved["statistics"])
-            )
-            for saved in unpack_growing(record["sites"])
-        },
+        sites={_site(each["site"]): _site_state(each) for each in learnt["states"]},
         orders={
             CallKind(_site(site), *rest): order and Order(*order)
             for site, *rest, order in unpack_growing(record["orders"])
         },
         hidden=dict(unpack_growing(record["hidden"])),
+        readout_width=learnt["readout_width"],
+        progress=Progress(*learnt["progress"]),
+    )
+
+
+def _from_format_1(states: tuple[dict[str, Any], ...]) -> dict[str, Any]:
+    """It knew neither a readout nor the loss's records, so the run starts to learn those."""
+    states = tuple(state | {"jacobian": None} for state in states)
+    return {"states": states, "readout_width": None, "progress": Progress()}
+
+
+def _site_state(saved: dict[str, Any]) -> SiteState:
+    jacobian = saved["jacobian"]
+    return SiteState(
+        saved["uses"],
+        Scale(*saved["scale"]),
+        saved["effect"],
+        tuple(saved["statistics"]),
+        jacobian and Jacobian(*jacobian),
     )
 
 

@@ -10,19 +10,21 @@ from torch_slba.arrays import Array
 from torch_slba.dither.fourier import fourier_loop
 from torch_slba.layerwise.dither import Dither
 from torch_slba.layerwise.draws import Draws
+from torch_slba.layerwise.feedback import Feedback
 from torch_slba.layerwise.inputs import InputRecord
 from torch_slba.layerwise.layers import Kind
-from torch_slba.layerwise.moves.bare import BareMove
 from torch_slba.layerwise.moves.base import Factors, Pace
 from torch_slba.layerwise.moves.choice import move_for
-from torch_slba.layerwise.moves.curved import OrthogonalMove
 from torch_slba.layerwise.passes import Losses, Passes
+from torch_slba.layerwise.progress import Progress
+from torch_slba.layerwise.readout import Readout, find_readout
 from torch_slba.layerwise.row_search import RowSearch
 from torch_slba.layerwise.rows import Orders, Planner
 from torch_slba.layerwise.sites import Member, Members, Site, bare_site
 from torch_slba.layerwise.state import LayerwiseRun, Scale, SiteState
 from torch_slba.layerwise.step_length import FAST_SHARE, SLOW_SHARE, example_weights, newest_share
 from torch_slba.layerwise.survey import Sizes, Survey
+from torch_slba.layerwise.tap import Tap
 from torch_slba.layerwise.writing import Writer
 from torch_slba.solvers.picard import integrate_loop
 
@@ -40,6 +42,8 @@ class Step:
         self._members, self._passes, self._team = members, passes, passes.team
         self._draws = Draws(run.seed, run.steps, passes.team.rank)
         self._is_sampling = any(member.rule.kappa < math.inf for member in members)
+        self._readout: Readout | None = None
+        self._feedback: Feedback | None = None
 
     def measure(self, probes: int) -> Array:
         """The losses of this rank's examples at each vertex of the loop."""
@@ -55,14 +59,17 @@ class Step:
         self._dither = Dither(self._members, scales, self._held, examples, self._draws)
 
         planner = Planner(survey, passes.batch, self._draws)
-        plan = planner.plan(self._find_orders(planner))
+        plan = self._plan = planner.plan(self._find_orders(planner))
         silent = {site for site, size in sizes.items() if not size.input}
         self._record = InputRecord(self._members, plan, silent, examples, self._draws)
         self._loop = fourier_loop(probes - 1)
-        losses = []
-        for number, vertex in enumerate(self._loop, 1):
-            record = self._record if number == probes else None
-            losses.append(passes.dithered(self._dither, self._radius * vertex, plan, bare, record))
+        losses, taps = [], [Tap() for _ in self._loop]
+        for vertex, tap in zip(self._radius * self._loop, taps, strict=True):
+            record = self._record if tap is taps[-1] else None
+            losses.append(passes.dithered(self._dither, vertex, plan, bare, record, tap))
+        # A mean Jacobian would change the law that is sampled.
+        if not self._is_sampling and self.run.readout_width != 0:
+            self._readout = self._find_readout(taps, np.array(losses) - passes.centre)
         return np.array(losses)
 
     def integrate(self, losses: Losses) -> None:
@@ -72,13 +79,26 @@ class Step:
         self._slope_count = slopes.size
         landscape = self.run.landscape
         landscape = landscape.updated(centre, probes, slopes, self._radius, self._is_sampling)
-        self.run = replace(self.run, landscape=landscape)
+        # A sampler's loss is meant to rise and fall.
+        progress = (
+            Progress() if self._is_sampling else self.run.progress.updated(float(centre.mean()))
+        )
+        self.run = replace(self.run, landscape=landscape, progress=progress)
         # A weight that depends on the slope would change the law that is sampled.
         weights = np.ones_like(centre) if self._is_sampling else example_weights(slopes)
         radii = np.full_like(centre, self._radius)
         ends = integrate_loop(self._loop, probes, radii, weights * landscape.time_step)[losses.own]
         # The last chain reads the whole batch's loss.
         self._displacements = np.vstack([ends, ends.sum(0)]) / len(centre)
+        if self._readout is not None:
+            self._feedback = self._learn_feedback(self._readout)
+            self._displacements[:-1] = self._feedback.split(self._displacements[:-1])
+
+    def _learn_feedback(self, readout: Readout) -> Feedback:
+        slopes = np.einsum("km,kic->imc", self._loop, readout.changes)
+        states = {site: self.run.sites.get(site) for site in self._scales if site.kind != Kind.BARE}
+        known = {site: state and state.jacobian for site, state in states.items()}
+        return Feedback(known, slopes / (len(self._loop) * self._radius), self._dither, self._team)
 
     def move(self) -> tuple[Tensor, ...]:
         """Write the new weights and the sites' state. Returns sums of the squared changes."""
@@ -102,22 +122,22 @@ class Step:
 
     def _move_site(self, site: Site, member: Member, factors: Factors, writer: Writer) -> None:
         landscape, old, scale = self.run.landscape, self.run.sites.get(site), self._scales[site]
-        move = move_for(site, self._members, factors)
-        if isinstance(move, BareMove):
-            move.held = self._held.get(member.parameter)
-        move.observe(() if old is None else old.statistics, self._share(site, SLOW_SHARE))
+        uses = 0 if old is None else old.uses
+        move = move_for(site, self._members, factors, self._held.get(member.parameter))
+        move.observe(() if old is None else old.statistics, self._share(site, SLOW_SHARE), uses)
         mean_share = 0.0 if self._is_sampling else landscape.mean_share
         effect = (move.prepare(mean_share) / (scale.value * landscape.length) ** 2).nan_to_num(
             0, 0, 0
         )
         if old is not None:
             effect = old.effect.to(effect).lerp(effect, self._share(site, FAST_SHARE))
-        turns = isinstance(move, OrthogonalMove)
-        gain = member.rule.lr * landscape.gain(effect, self._slope_count, turns, self._is_sampling)
+        lr = member.rule.lr * self.run.progress.damping(member.rule.maximize)
+        gain = lr * landscape.gain(effect, self._slope_count, move.turns, self._is_sampling)
         time_step = gain * (landscape.time_step * scale.value**2)
         move.apply(Pace(-gain if member.rule.maximize else gain, time_step), writer)
-        uses = 1 if old is None else old.uses + 1
-        self.run.sites[site] = SiteState(uses, scale, effect, move.statistics)
+        jacobians = self._feedback.jacobians if self._feedback else {}
+        jacobian = jacobians.get(site, old and old.jacobian)
+        self.run.sites[site] = SiteState(uses + 1, scale, effect, move.statistics, jacobian)
 
     def _row_counts(self, site: Site) -> tuple[int, int]:
         return (1, 1) if site in self._bare else self._record.row_counts(site)
@@ -125,6 +145,8 @@ class Step:
     def _own_factors(self, site: Site) -> Factors:
         displacements = self._dither.combine(site, self._displacements)
         if site.kind != Kind.BARE:
+            if self._feedback is not None:
+                displacements[:-1] += self._scales[site].value * self._feedback.displacements(site)
             return self._record.factors(site, displacements)
         displacements = displacements[: int(site in self._bare), None]
         return Factors(displacements, *3 * [displacements[..., :0]])
@@ -138,6 +160,24 @@ class Step:
         self.run = replace(run, orders=run.orders | found)
         self.is_unattributed = bool(search.found) and not any(search.orders.values())
         return search.orders
+
+    def _find_readout(self, taps: list[Tap], changes: Array) -> Readout | None:
+        """The first one that all ranks find is checked, in one more pass."""
+        passes = self._passes
+        readout = find_readout(passes.tap, taps, passes.batch) if self._plan else None
+        if len(set(self._team.gather(readout and readout.width))) > 1 or readout is None:
+            return None
+        sizes = np.linalg.norm(changes, axis=1)
+        if self.run.readout_width is None and self._team.any(0 < sizes.max() < math.inf):
+            vertex = self._radius * self._loop[sizes.argmax()]
+
+            def probe(tap: Tap) -> Array:
+                losses = passes.dithered(self._dither, vertex, self._plan, [], tap=tap)
+                return losses - passes.centre
+
+            is_bypassed = self._team.any(readout.is_bypassed(probe, changes[sizes.argmax()]))
+            self.run = replace(self.run, readout_width=0 if is_bypassed else readout.width)
+        return readout if readout.width == self.run.readout_width else None
 
     def _find_hidden(self) -> list[Member]:
         """Parameters that no call was seen to use but that change the loss, as in TorchScript."""

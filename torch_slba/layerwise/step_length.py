@@ -27,9 +27,10 @@ _FULL_STEPS = 20
 # With fewer slopes in a step than this, the step shrinks as their signal-to-noise ratio does.
 _FULL_SLOPES = 224
 # A move is divided by its effect, but not by less than this: the curvature limits the time step.
-# The curvature overstates that limit for a rotation, which cannot stretch, and for a stepped loss.
+# The curvature overstates that limit for a stepped loss, and for a rotation, which cannot stretch.
 _LEAST_EFFECT = 0.15
-_LEAST_EFFECT_IF_OVERSTATED = 0.04
+_LEAST_EFFECT_IF_STEPPED = 0.04
+_LEAST_EFFECT_OF_ROTATION = 0.01
 # The spread of a classifier's or a regression's loss is below this many of its linear ranges.
 _TERMS_OF_ONE_LOSS = 2.0
 _LARGEST_MEAN_SHARE = 2.0
@@ -101,7 +102,8 @@ class Landscape:
         lengths = _LENGTHS_PER_LR * math.sqrt(min(slopes / _FULL_SLOPES, 1))
         if not is_sampling:
             lengths /= math.sqrt(1 + self.measurements / _FULL_STEPS)
-        least = _LEAST_EFFECT_IF_OVERSTATED if turns or self.is_stepped else _LEAST_EFFECT
+        least = _LEAST_EFFECT_IF_STEPPED if self.is_stepped else _LEAST_EFFECT
+        least = _LEAST_EFFECT_OF_ROTATION if turns else least
         return lengths * (effect + least**2).rsqrt()
 
     def next_radius(self, rounding: float) -> float:
@@ -145,7 +147,7 @@ class Landscape:
         )
 
 
-def newest_share(earlier: int, least: float, is_sampling: bool) -> float:
+def newest_share(earlier: int, least: float, is_sampling: bool = False) -> float:
     """Of a new value in a running mean. A sampler forgets nothing, so that its metric settles."""
     return max(1 / (earlier + 1), 0 if is_sampling else least)
 

@@ -31,7 +31,7 @@ class Team:
         return result
 
     def any(self, flag: bool) -> bool:
-        return flag if self.ranks is None else bool(self.ranks.largest(torch.tensor([+flag])))
+        return flag if self.ranks is None else bool(self.ranks.largest(torch.tensor([int(flag)])))
 
     def gather(self, value: Value) -> list[Value]:
         """Each rank's small value, which holds no tensor."""
@@ -40,6 +40,12 @@ class Team:
         values: list[Any] = [None] * self.ranks.count
         dist.all_gather_object(values, value)
         return values
+
+    def sum(self, tensor: Tensor) -> Tensor:
+        """The same on every rank, to the bit."""
+        if self.ranks is None:
+            return tensor
+        return self.concatenate(tensor[None], [1] * self.ranks.count).sum(0)
 
     def concatenate(self, rows: Tensor, counts: list[int]) -> Tensor:
         """The ranks' rows, in rank order. ``counts`` says how many each has."""

@@ -10,10 +10,7 @@ from torch_slba.layerwise.writing import Writer
 class BareMove(Move):
     """A parameter that was dithered itself, in its manifold's normal chart."""
 
-    #: Flags of the entries that must not move.
-    held: Tensor | None = None
-
-    def observe(self, statistics: tuple[Tensor, ...], share: float) -> None:
+    def observe(self, statistics: tuple[Tensor, ...], share: float, uses: int) -> None:
         pass
 
     def prepare(self, mean_share: float) -> Tensor:

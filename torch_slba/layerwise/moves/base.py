@@ -18,6 +18,9 @@ from torch_slba.layerwise.writing import Writer
 
 #: No temporary of a flat weight is larger.
 CHUNK_ENTRIES = 2**18
+# Updating the moments is costly, so a large sample stands in for those of a few steps.
+_ENTRIES_PER_STEP = 16_000
+_LONGEST_PERIOD = 4
 
 
 class Factors(NamedTuple):
@@ -44,21 +47,30 @@ class Move(ABC):
     """The move of one site. ``statistics`` are its running ones, with this step's included."""
 
     statistics: tuple[Tensor, ...] = ()
+    #: Whether it keeps the lengths of the layer's outputs.
+    turns = False
 
-    def __init__(self, site: Site, members: Members, factors: Factors) -> None:
+    def __init__(self, site: Site, members: Members, factors: Factors, held: Tensor | None) -> None:
         self.site = site
         self.member = members.leader(site)
         self.factors = factors
+        #: Flags of the entries of a bare parameter that must not move.
+        self.held = held
         self.bias = None if site.bias == ABSENT else members[site.bias]
 
-    def observe(self, statistics: tuple[Tensor, ...], share: float) -> None:
+    def observe(self, statistics: tuple[Tensor, ...], share: float, uses: int) -> None:
         """Blend this step's inputs into the statistics, in which they get ``share``."""
         sample = self.factors.sample.transpose(0, 1)
         # A bias alone sees an input of zero.
         self.sample = sample = sample if self.site.inputs else sample.new_zeros(1, 1, 1)
         if statistics:
             self.moments = Moments(*(tensor.to(sample) for tensor in statistics))
-            self.statistics = tuple(self.moments.blended(sample, share))
+            period = min(max(sample.numel() // _ENTRIES_PER_STEP, 1), _LONGEST_PERIOD)
+            period = period if uses >= 2 * period else 1
+            blended = (
+                self.moments if uses % period else self.moments.blended(sample, period * share)
+            )
+            self.statistics = tuple(blended)
         else:
             first = Moments.first(sample, self.site.outputs)
             self.moments, self.statistics = first._replace(sketch=first.sketch[:, :0]), tuple(first)

@@ -1,5 +1,7 @@
 """Which move serves which site."""
 
+from torch import Tensor
+
 from torch_slba.geometry.stiefel import GrassmannGeometry, StiefelGeometry
 from torch_slba.layerwise.layers import Kind
 from torch_slba.layerwise.moves.bare import BareMove
@@ -10,11 +12,11 @@ from torch_slba.layerwise.moves.table import TableMove
 from torch_slba.layerwise.sites import Member, Members, Site
 
 
-def move_for(site: Site, members: Members, factors: Factors) -> Move:
+def move_for(site: Site, members: Members, factors: Factors, held: Tensor | None) -> Move:
     member = members.leader(site)
     kinds: dict[Kind, type[Move]] = {Kind.BARE: BareMove, Kind.TABLE: TableMove}
     kind = FlatMove if member.is_flat else OrthogonalMove if _turns(site, member) else CurvedMove
-    return kinds.get(site.kind, kind)(site, members, factors)
+    return kinds.get(site.kind, kind)(site, members, factors, held)
 
 
 def _turns(site: Site, member: Member) -> bool:

@@ -11,6 +11,8 @@ from torch_slba.layerwise.writing import Writer
 class OrthogonalMove(Move):
     """A weight with orthonormal columns, W(I + S) + K, with S skew and K orthogonal to W."""
 
+    turns = True
+
     def prepare(self, mean_share: float) -> Tensor:
         self._matrix = self.metric.matrix()
         self._points = self.member.widened()

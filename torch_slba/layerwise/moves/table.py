@@ -10,7 +10,7 @@ from torch_slba.layerwise.writing import Writer
 class TableMove(Move):
     """An embedding. Its inputs are one-hot, so A is diagonal: the tokens' frequencies."""
 
-    def observe(self, statistics: tuple[Tensor, ...], share: float) -> None:
+    def observe(self, statistics: tuple[Tensor, ...], share: float, uses: int) -> None:
         tokens, like = self.factors.sample.flatten(), self.factors.displacements
         counts = like.new_zeros(self.site.inputs)
         counts.index_add_(0, tokens.clamp_min(0), (tokens >= 0).to(counts))
