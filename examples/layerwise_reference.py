@@ -142,16 +142,22 @@ class Reference:
         errors = torch.einsum("imc,im->ic", slopes / units**2, solved)
 
         share = max(1 / (self.steps + 1), 0.03)
-        self.noise = (1 - share) ** 2 * self.noise + share**2 * slopes.square().mean() / examples
+        slope_moment = torch.einsum("imc,imd->cd", slopes, slopes) / examples
+        self.noise = (1 - share) ** 2 * self.noise + share**2 * slope_moment / (examples * MODES)
+
+        # The mean Jacobians' signal and noise, in the directions that the errors take.
+        total = (errors @ slope_moment * errors).sum()
+        noise = (errors @ self.noise * errors).sum() / total
+        directions = total**2 / (errors @ slope_moment @ errors.T).square().sum()
         common, explained = {}, 0.0
         for layer in self.layers:
             sample = (signs[layer][..., None] * slopes[:, modes[layer]]).mean(0)
-            jacobian = self.running((layer, "jacobian"), sample, 0.03)
-            error = self.noise * math.sqrt(2 / jacobian.numel())
-            signal = max(jacobian.square().mean() - self.noise, error)
-            trust = signal / (signal + self.noise)
-            common[layer] = trust * errors @ jacobian.T
-            explained += trust * signal * jacobian.numel() * examples / slopes.square().sum()
+            predicted = errors @ self.running((layer, "jacobian"), sample, 0.03).T
+            least = noise / (2 * directions * layer.out_features).sqrt()
+            signal = max(predicted.square().sum(0).mean() / total - noise, least)
+            trust = signal / (signal + noise)
+            common[layer] = trust * predicted
+            explained += trust * signal * layer.out_features
         return common, explained
 
     def damping(self, batch_loss: Tensor) -> float:

@@ -81,7 +81,9 @@ def test_the_mean_jacobian_and_its_noise_are_those_of_a_linear_head():
     (state,) = optimizer._run.sites.values()
     errors = state.jacobian.mean - state.scale.value * model[1].weight
     # The mean square of 1,800 entries has a standard error of 3.3%.
-    assert float(errors.square().mean()) == pytest.approx(state.jacobian.noise, rel=0.14)
+    assert float(errors.square().mean()) == pytest.approx(
+        float(state.jacobian.noise.diagonal().mean()), rel=0.14
+    )
     assert errors.norm() < 0.5 * state.jacobian.mean.norm()
 
 
@@ -137,6 +139,29 @@ def test_each_dither_serves_all_examples(monkeypatch):
     # steps' noise is then used again and again, which costs a factor of two at most.
     assert noise_over_signal(model) == pytest.approx(4000 / (30 * 7), rel=0.25)
     assert with_readout < 2 * 4000 / (30 * 7 * 32)
+
+
+def test_scores_whose_columns_change_with_the_batch_do_little_harm(monkeypatch):
+    def final_loss(model):
+        torch.manual_seed(1)
+
+        def closures():
+            inputs = torch.randn(16, 16) + 1
+            # All answers share a large part, whose Jacobian is steady but cancels in the softmax.
+            answers, labels = F.normalize(inputs @ mixing + offset), torch.arange(16)
+            return lambda: F.cross_entropy(
+                20 * F.normalize(model(inputs)) @ answers.T, labels, reduction="none"
+            )
+
+        train(LayerwiseSLBA(model, seed=0), closures, 60)
+        return sum(closures()().mean() for _ in range(100))
+
+    model, mixing, offset = mlp(16, 1500, 200), torch.randn(16, 200), 3 * torch.randn(200)
+    model[1] = nn.ReLU()
+    with_readout = final_loss(deepcopy(model))
+    monkeypatch.setattr(interception, "READOUT_CALLS", ())
+    # Trusting that part would more than double the loss.
+    assert with_readout < 1.5 * final_loss(model)
 
 
 def classifier_steps(optimizer, steps):

@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torch_slba.arrays import Array
@@ -29,65 +30,85 @@ class Jacobian(NamedTuple):
     steps: int
     #: Shaped (the readout's width, the site's width).
     mean: Tensor
-    #: The variance that the dither leaves in each entry.
-    noise: float
+    #: The covariance that the dither leaves in each of its columns.
+    noise: Tensor
 
-    def blended(self, sample: Tensor, noise: float) -> "Jacobian":
+    def blended(self, sample: Tensor, noise: Tensor) -> "Jacobian":
         share = newest_share(self.steps, SLOW_SHARE)
-        noise = (1 - share) ** 2 * self.noise + share**2 * noise
+        noise = (1 - share) ** 2 * self.noise.to(noise) + share**2 * noise
         return Jacobian(self.steps + 1, self.mean.to(sample).lerp(sample, share), noise)
 
-    def signal(self, mean_square: float) -> float:
-        """An entry's mean square without its noise, but no less than that figure's error."""
-        return max(mean_square - self.noise, self.noise * math.sqrt(2 / self.mean.numel()))
+    def mean_squares(self, error_moment: Array) -> Tensor:
+        """Of an entry of Jᵀe, and of the noise in it."""
+        moment = on_device(error_moment, self.mean.dtype, self.mean.device)
+        whole = (moment @ self.mean * self.mean).sum(0).mean()
+        return torch.stack([whole, (moment * self.noise).sum()])
 
 
 class Feedback:
-    """One step's. ``slopes`` are the readout's, shaped (this rank's examples, modes, width)."""
+    """Splits a step's displacements into what the mean Jacobians explain, and the rest.
+
+    ``slopes`` are the readout's, (this rank's examples, modes, width). ``ends`` are where the
+    examples' equations end, (those examples, modes).
+    """
 
     def __init__(
-        self, known: Mapping[Site, Jacobian | None], slopes: Array, dither: Dither, team: Team
+        self,
+        known: Mapping[Site, Jacobian | None],
+        slopes: Array,
+        ends: Array,
+        dither: Dither,
+        team: Team,
     ) -> None:
-        self._slopes, self._dither = slopes, dither
-        counts, squares = zip(*team.gather((len(slopes), np.square(slopes).sum())), strict=True)
-        examples, (_, modes, width) = sum(counts), slopes.shape
-        squared_size = sum(squares) / examples
+        _, modes, width = slopes.shape
+        self._errors, rows = _fit(slopes, ends), slopes.reshape(-1, width)
+        parts = team.gather((len(slopes), rows.T @ rows, self._errors.T @ self._errors))
+        examples, slope_moment, error_moment = (np.sum(p, 0) for p in zip(*parts, strict=True))
         #: With this step's measurements.
         self.jacobians: dict[Site, Jacobian] = {}
         for site, old in known.items():
             sample = team.sum(dither.correlate(site, slopes / examples))
-            old = old or Jacobian(0, sample, 0.0)
-            self.jacobians[site] = old.blended(sample, squared_size / (examples * modes * width))
+            noise = on_device(slope_moment / (examples**2 * modes), sample.dtype, sample.device)
+            self.jacobians[site] = (old or Jacobian(0, sample, noise)).blended(sample, noise)
 
-        # Wiener's filter: each mean counts by its share of signal.
-        self._trust, explained = {}, 0.0
-        sizes = on_host([each.mean.square().mean() for each in self.jacobians.values()])
-        for (site, jacobian), size in zip(self.jacobians.items(), sizes, strict=True):
-            signal = jacobian.signal(float(size))
-            self._trust[site] = signal / (signal + jacobian.noise)
-            explained += self._trust[site] * signal * jacobian.mean.numel() / squared_size
-        # So does the rest of δ, of which this step's slopes are all that is known.
-        measured = examples * modes
-        self._rest_share = measured / (measured + sum(site.width for site in known))
-        # This restores the mean descent that the two filters take away.
-        self._gain = 1 / (self._rest_share + (1 - self._rest_share) * min(explained, 1))
-
-    def split(self, ends: Array) -> Array:
-        """Take on what the means explain of the ends, (examples, modes), and return the rest."""
-        self._errors = _fit(self._slopes, ends)
-        modes = ends.shape[1]
-        parts = [self._dither.project(site, self._common(site), modes) for site in self.jacobians]
-        return self._gain * self._rest_share * (ends - on_host(parts).sum(0))
+        explained = self._weigh(slope_moment / examples, error_moment)
+        # The rest of δ counts by its share of signal too, and only this step has measured it.
+        rest_share = examples * modes / (examples * modes + sum(site.width for site in known))
+        # This restores the mean descent that the two shares take away.
+        gain = 1 / (rest_share + (1 - rest_share) * min(explained, 1))
+        # Too few modes see only a part of a wide readout.
+        self._common_gain = gain * max(width / modes, 1)
+        predicted = on_host([dither.project(site, self._common(site), modes) for site in known])
+        #: In place of the ends.
+        self.rest = gain * rest_share * (ends - predicted.sum(0))
 
     def displacements(self, site: Site) -> Tensor:
-        """The part that ``split`` took on, relative to the site's scale."""
-        _, modes, width = self._slopes.shape
-        # Too few modes see only their share of a wide readout.
-        return self._gain * max(width / modes, 1) * self._common(site)
+        """What the rest leaves out, relative to the site's scale."""
+        return self._common_gain * self._common(site)
 
     def _common(self, site: Site) -> Tensor:
         mean = self.jacobians[site].mean
         return self._trust[site] * on_device(self._errors, mean.dtype, mean.device) @ mean
+
+    def _weigh(self, slope_moment: Array, error_moment: Array) -> float:
+        """Trust each mean by its share of signal, as Wiener's filter does.
+
+        Returns the share of the squared slopes that they explain. Only the directions that e takes
+        count: a shift of all logits alike is easy to learn, and of no use.
+        """
+        self._trust, explained = dict.fromkeys(self.jacobians, 0.0), 0.0
+        if not (total := np.vdot(slope_moment, error_moment)):
+            return explained
+        moment = error_moment / total
+        product = moment @ slope_moment
+        directions = 1 / np.vdot(product, product.T)
+        squares = on_host([each.mean_squares(moment) for each in self.jacobians.values()])
+        for site, (whole, noise) in zip(self.jacobians, squares, strict=True):
+            # A signal too weak to measure is taken to be half of its standard error.
+            signal = max(whole - noise, noise / math.sqrt(2 * directions * site.width))
+            self._trust[site] = signal / (signal + noise)
+            explained += self._trust[site] * signal * site.width
+        return explained
 
 
 def _fit(slopes: Array, ends: Array) -> Array:

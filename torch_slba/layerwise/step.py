@@ -91,14 +91,15 @@ class Step:
         # The last chain reads the whole batch's loss.
         self._displacements = np.vstack([ends, ends.sum(0)]) / len(centre)
         if self._readout is not None:
-            self._feedback = self._learn_feedback(self._readout)
-            self._displacements[:-1] = self._feedback.split(self._displacements[:-1])
+            self._feedback = self._learn_feedback(self._readout, self._displacements[:-1])
+            self._displacements[:-1] = self._feedback.rest
 
-    def _learn_feedback(self, readout: Readout) -> Feedback:
+    def _learn_feedback(self, readout: Readout, ends: Array) -> Feedback:
         slopes = np.einsum("km,kic->imc", self._loop, readout.changes)
         states = {site: self.run.sites.get(site) for site in self._scales if site.kind != Kind.BARE}
         known = {site: state and state.jacobian for site, state in states.items()}
-        return Feedback(known, slopes / (len(self._loop) * self._radius), self._dither, self._team)
+        slopes /= len(self._loop) * self._radius
+        return Feedback(known, slopes, ends, self._dither, self._team)
 
     def move(self) -> tuple[Tensor, ...]:
         """Write the new weights and the sites' state. Returns sums of the squared changes."""

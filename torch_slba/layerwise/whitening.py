@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 _LARGEST_RANK = 64
-# The low-rank part may have this many entries, or this share of its weight's if that is more.
+# The low-rank part may have this many entries, or this share of its weight's bytes if more.
 _FREE_ENTRIES = 2**16
 _SHARE_OF_WEIGHT = 1 / 32
 
@@ -26,7 +26,8 @@ class Moments(NamedTuple):
     sketch: Tensor
 
     @classmethod
-    def first(cls, sample: Tensor, outputs: int) -> "Moments":
+    def first(cls, sample: Tensor, outputs: float) -> "Moments":
+        """``outputs`` counts those of a weight that is as large, in the sample's dtype."""
         groups, rows, inputs = sample.shape
         allowed = max(_FREE_ENTRIES // (groups * inputs), int(_SHARE_OF_WEIGHT * outputs), 1)
         rank = min(allowed, _LARGEST_RANK, inputs)

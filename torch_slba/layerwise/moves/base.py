@@ -72,7 +72,8 @@ class Move(ABC):
             )
             self.statistics = tuple(blended)
         else:
-            first = Moments.first(sample, self.site.outputs)
+            narrowing = self.member.parameter.element_size() / sample.element_size()
+            first = Moments.first(sample, narrowing * self.site.outputs)
             self.moments, self.statistics = first._replace(sketch=first.sketch[:, :0]), tuple(first)
         # Directions fitted to this sample would hide the move's effect on any other.
         self.metric = Metric(self.moments, self.bias is not None)

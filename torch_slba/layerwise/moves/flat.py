@@ -50,7 +50,9 @@ class FlatMove(Move):
         if weight is not None and site.kind == Kind.TRANSPOSED:
             weight = weight.T
         bias = None if self.bias is None else self.bias.parameter
-        size = max(CHUNK_ENTRIES // (site.inputs + 1), 1) if site.groups == 1 else site.width
+        # Stochastic rounding makes several more temporaries.
+        entries = CHUNK_ENTRIES // (1 if self.member.parameter.element_size() > 2 else 4)
+        size = max(entries // (site.inputs + 1), 1) if site.groups == 1 else site.width
         whitened = pace.gain * self._whitened
         for start in range(0, site.outputs, size):
             rows = slice(start, start + size)
