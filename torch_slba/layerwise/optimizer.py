@@ -14,6 +14,7 @@ from torch_slba.evaluation.interrupts import deferring_interrupt
 from torch_slba.evaluation.losses import Closure, refusing_backward
 from torch_slba.evaluation.replay import Replay
 from torch_slba.layerwise.interception import Interception
+from torch_slba.layerwise.measurement import Measurement
 from torch_slba.layerwise.passes import Losses, Passes
 from torch_slba.layerwise.sites import Members
 from torch_slba.layerwise.state import LayerwiseRun, from_record, to_record
@@ -118,32 +119,31 @@ class LayerwiseSLBA(LieBracketOptimizer[LayerwiseRun]):
                     passes = Passes(closure, replay, interception, team)
                 is_finite = not team.any(not np.isfinite(passes.centre).all())
                 replay.keep_effects(is_finite)
-                step = Step(self._run, members, passes)
-                repeat, probes = None, passes.centre[None]
+                repeat = measured = None
                 if is_finite and members.by_id:
                     repeat = None if self._run.checked else passes.undithered()
-                    probes = step.measure(self.probes)
-            self._finish(step, passes.gather(repeat, probes), replay.calls)
+                    measured = Measurement(self._run, members, passes, self.probes)
+            probes = measured.losses if measured else passes.centre[None]
+            self._finish(measured, passes.gather(repeat, probes), replay.calls)
         return passes.like.new_tensor(self._last.loss)
 
-    def _finish(self, step: Step, losses: Losses, calls: int) -> None:
+    def _finish(self, measured: Measurement | None, losses: Losses, calls: int) -> None:
         with np.errstate(invalid="ignore"):
             last = _LastStep(float(losses.centre.mean()), *self._read_schedule())
         is_finite = math.isfinite(last.loss) and bool(np.isfinite(losses.probes).all())
-        is_measured = is_finite and len(losses.probes) == self.probes
-        if is_measured:
-            step.integrate(losses)
-        run = replace(step.run, steps=self.steps + 1, evaluations=self.evaluations + calls)
-        if is_measured or not is_finite:
+        step = Step(measured, losses) if measured and is_finite else None
+        run = step.run if step else measured.run if measured else self._run
+        run = replace(run, steps=self.steps + 1, evaluations=self.evaluations + calls)
+        if step or not is_finite:
             run = self._health.review(run, *losses.largest_changes())
-        if step.is_unattributed:
+        if measured and measured.is_unattributed:
             self._health.warn_once(
                 "A dither of one example changes the other examples' losses as much as its own, so "
                 "only their mean is used, and training is slow. Return the losses in the order of "
                 "the batch, with the examples on the first axis."
             )
         with deferring_interrupt():
-            if is_measured and run.landscape.time_step:
+            if step and run.landscape.time_step:
                 last = last._replace(changes=step.move())
             self._run, self._last = run, last
 
