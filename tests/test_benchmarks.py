@@ -174,6 +174,12 @@ def test_rate_search_prunes_and_admits_when_it_has_no_bracket():
     assert not search_rate(first, lambda run: {"loss": 1 / run.rate}, refine=False)[1]
 
 
+def test_the_rate_search_stops_where_smaller_rates_only_return_to_the_start():
+    first = Run("suite", "problem", "method", 100, 0, 1.0)
+    grid, bracketed = search_rate(first, lambda run: {"loss": 1 + run.rate**2}, False, ratio=10)
+    assert min(grid) == pytest.approx(1e-3) and not bracketed
+
+
 def counts(*evaluations, budget=100):
     return Outcome([{"evaluations": min(n, budget), "reached": n <= budget} for n in evaluations])
 

@@ -10,6 +10,8 @@ from .store import Result, Run
 Fetch = Callable[[Run], Result]
 
 MOST_EXTENSIONS = 12
+#: Losses within this share of each other are as good as equal.
+FLAT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -51,8 +53,19 @@ def search_rate(
     def open_sides() -> list[float]:
         return [power for power in (best() - 1, best() + 1) if power not in tried]
 
+    def is_standing_still() -> bool:
+        """Whether no rate has helped, so that smaller ones only return to the start."""
+        if best() + 1 not in tried or best() - 1 in tried or tried[best()].get("reached"):
+            return False
+        losses = score(tried[best()])[1], score(tried[best() + 1])[1]
+        return (
+            "loss" in tried[best()]
+            and math.isfinite(losses[0])
+            and math.isclose(*losses, rel_tol=FLAT)
+        )
+
     attempt(0)
-    while open_sides() and len(tried) < 3 + MOST_EXTENSIONS:
+    while open_sides() and len(tried) < 3 + MOST_EXTENSIONS and not is_standing_still():
         attempt(open_sides()[0])
     bracketed = not open_sides()
     if refine:
