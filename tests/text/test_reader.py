@@ -11,6 +11,7 @@ SAME_TABLE = {
     "tsv without header or quoting": TSV.encode(),
     "excel": CSV.replace("\n", "\r\n").encode("utf-8-sig"),
     "old mac": CSV.replace("\n", "\r").encode(),
+    "markdown fence": f"\n```csv\n{CSV}```\n".encode(),
     "utf-16": TSV.encode("utf-16"),
     "utf-32": TSV.encode("utf-32"),
     "decomposed accent": CSV.replace("é", "e\u0301").encode(),
@@ -106,6 +107,7 @@ def texts_of(tmp_path, name, content, lines=False, **layout):
     [
         ("new.txt", LINES),
         ("new.txt", LINES.replace("\n", "\r\n\r\n").encode("utf-16")),
+        ("new.txt", f"```\n{LINES}\n```"),
         ("new.csv", LINES),
         ("new.csv", QUOTED),
         ("new.csv", f"Text\n{QUOTED}"),

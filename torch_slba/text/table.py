@@ -47,7 +47,13 @@ def decode(data: bytes, encoding: str | None) -> str:
             "--encoding utf-16-le (or -be)."
         )
     text = text.replace("\ufeff", "").replace("\xa0", " ").removesuffix("\x1a")
-    return unicodedata.normalize("NFC", re.sub(r"\r+\n?", "\n", text))
+    return without_fence(unicodedata.normalize("NFC", re.sub(r"\r+\n?", "\n", text)))
+
+
+def without_fence(text: str) -> str:
+    """What a Markdown fence around the whole text holds, on the same line numbers."""
+    fenced = re.fullmatch(r"(\s*)```\w* *(\n.*\n)```\s*", text, re.DOTALL)
+    return text if fenced is None or "\n```" in fenced[2] else fenced[1] + fenced[2]
 
 
 def split_rows(text: str, separator: str | None) -> list[Row]:
