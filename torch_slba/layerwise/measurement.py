@@ -63,10 +63,6 @@ class Measurement:
         if not self.is_sampling and run.readout_width != 0:
             self.readout = self._find_readout(taps, self.losses - passes.centre)
 
-    def slopes(self, changes: Array) -> Array:
-        """From changes at the vertices, along the first axis, to slopes along the modes."""
-        return np.tensordot(self.loop.T, changes, 1) / (len(self.loop) * self.radius)
-
     def share(self, site: Site, least: float) -> float:
         """Of this step, in one of the site's running means."""
         old = self.run.sites.get(site)

@@ -31,7 +31,7 @@ class Step:
         self._measured, self._members, self._team = measured, measured.members, measured.team
         run, radius, is_sampling = measured.run, measured.radius, measured.is_sampling
         centre, probes = losses.centre, losses.probes
-        slopes = measured.slopes(probes - centre)
+        slopes = measured.loop.T @ (probes - centre) / (len(probes) * radius)
         self._slope_count = slopes.size
         landscape = run.landscape.updated(centre, probes, slopes, radius, is_sampling)
         # A sampler's loss is meant to rise and fall.
@@ -72,7 +72,8 @@ class Step:
         measured = self._measured
         states = {s: self.run.sites.get(s) for s in measured.scales if s.kind != Kind.BARE}
         known = {site: state and state.jacobian for site, state in states.items()}
-        slopes = measured.slopes(readout.changes).swapaxes(0, 1)
+        slopes = np.einsum("km,kic->imc", measured.loop, readout.changes)
+        slopes /= len(measured.loop) * measured.radius
         return Feedback(known, slopes, self._ends[:-1], measured.dither, self._team)
 
     def _move_site(self, site: Site, member: Member, factors: Factors, writer: Writer) -> None:
