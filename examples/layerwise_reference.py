@@ -100,12 +100,12 @@ class Reference:
         area = (time_steps / (gains * radius * PROBES))[:, None]
         ends = radius * angles.cos().T @ edges - area * angles.sin().T @ self.loop
 
-        # What the readout's mean Jacobians explain of the ends, and the rest.
+        # What the readout's mean Jacobians explain, and the rest, which alone is weighted.
         slopes = torch.einsum("km,kic->imc", self.loop, readouts) / (PROBES * radius)
         signs = {layer: directions[layer] / scales[layer] for layer in self.layers}
-        common, explained = self.feedback(slopes, ends, signs, modes)
+        common, explained = self.feedback(slopes, ends / weights[:, None], signs, modes)
         for layer in self.layers:
-            ends = ends.index_add(1, modes[layer], -common[layer] * signs[layer])
+            ends = ends.index_add(1, modes[layer], -weights[:, None] * common[layer] * signs[layer])
         rest_share = MODES * examples / (MODES * examples + first)
         restoring = 1 / (rest_share + (1 - rest_share) * min(explained, 1))
         displacements, unseen = shifts(rest_share * ends), max(slopes.shape[-1] / MODES, 1)

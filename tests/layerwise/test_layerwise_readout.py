@@ -109,6 +109,17 @@ def test_through_a_linear_head_the_mean_move_is_the_whitened_gradient(classes):
     assert 1 - cosine(model[0].weight.detach() - start, expected) ** 2 < 4 * squared_error
 
 
+@pytest.mark.parametrize("width", [20, 500])
+def test_a_rare_label_gets_its_own_frequency(width):
+    model = nn.Sequential(nn.Linear(1, width), nn.Linear(width, 2))
+    model[1].requires_grad_(False)
+    inputs, labels = torch.ones(20, 1), (torch.arange(20) < 2).long()
+    optimizer = LayerwiseSLBA(model, lr=0.1, seed=0)
+    train(optimizer, lambda: lambda: F.cross_entropy(model(inputs), labels, reduction="none"), 100)
+    # Discounting the two large errors, as the examples' weights do, would give about 0.02.
+    assert model(inputs).softmax(1)[0, 1].item() == pytest.approx(0.1, abs=0.01)
+
+
 def test_the_fit_recovers_the_errors_in_any_units():
     generator, units = np.random.default_rng(0), np.array([1e-6, 1, 1e6])
     slopes, errors = generator.normal(size=(5, 7, 3)), generator.normal(size=(5, 3))

@@ -49,7 +49,9 @@ class Feedback:
     """Splits a step's displacements into what the mean Jacobians explain, and the rest.
 
     ``slopes`` are the readout's, (this rank's examples, modes, width). ``ends`` are where the
-    examples' equations end, (those examples, modes).
+    examples' equations end, (those examples, modes), and ``weights`` are the factors on their time
+    steps. Only the rest keeps those: they tame its noise, but discount the labels that surprise, so
+    a model that follows them grows too sure of itself.
     """
 
     def __init__(
@@ -57,11 +59,12 @@ class Feedback:
         known: Mapping[Site, Jacobian | None],
         slopes: Array,
         ends: Array,
+        weights: Array,
         dither: Dither,
         team: Team,
     ) -> None:
         _, modes, width = slopes.shape
-        self._errors, rows = _fit(slopes, ends), slopes.reshape(-1, width)
+        self._errors, rows = _fit(slopes, ends / weights[:, None]), slopes.reshape(-1, width)
         parts = team.gather((len(slopes), rows.T @ rows, self._errors.T @ self._errors))
         examples, slope_moment, error_moment = (np.sum(p, 0) for p in zip(*parts, strict=True))
         #: With this step's measurements.
@@ -80,7 +83,7 @@ class Feedback:
         self._common_gain = gain * max(width / modes, 1)
         predicted = on_host([dither.project(site, self._common(site), modes) for site in known])
         #: In place of the ends.
-        self.rest = gain * rest_share * (ends - predicted.sum(0))
+        self.rest = gain * rest_share * (ends - weights[:, None] * predicted.sum(0))
 
     def displacements(self, site: Site) -> Tensor:
         """What the rest leaves out, relative to the site's scale."""

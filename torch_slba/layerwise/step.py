@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
+from torch_slba.arrays import Array
 from torch_slba.layerwise.draws import Draws
 from torch_slba.layerwise.feedback import Feedback
 from torch_slba.layerwise.layers import Kind
@@ -44,8 +45,9 @@ class Step:
         ends = integrate_loop(measured.loop, probes, radii, time_steps)[losses.own]
         # The last chain reads the whole batch's loss.
         self._ends = np.vstack([ends, ends.sum(0)]) / len(centre)
-        self._feedback = self._learn_feedback(measured.readout) if measured.readout else None
-        if self._feedback:
+        self._feedback = None
+        if measured.readout:
+            self._feedback = self._learn_feedback(measured.readout, weights[losses.own])
             self._ends[:-1] = self._feedback.rest
 
     def move(self) -> tuple[Tensor, ...]:
@@ -68,13 +70,13 @@ class Step:
             self._move_site(site, member, factors, writers[kind])
         return tuple(writer.sum_of_squares for writer in writers.values())
 
-    def _learn_feedback(self, readout: Readout) -> Feedback:
+    def _learn_feedback(self, readout: Readout, weights: Array) -> Feedback:
         measured = self._measured
         states = {s: self.run.sites.get(s) for s in measured.scales if s.kind != Kind.BARE}
         known = {site: state and state.jacobian for site, state in states.items()}
         slopes = np.einsum("km,kic->imc", measured.loop, readout.changes)
         slopes /= len(measured.loop) * measured.radius
-        return Feedback(known, slopes, self._ends[:-1], measured.dither, self._team)
+        return Feedback(known, slopes, self._ends[:-1], weights, measured.dither, self._team)
 
     def _move_site(self, site: Site, member: Member, factors: Factors, writer: Writer) -> None:
         measured, landscape, old = self._measured, self.run.landscape, self.run.sites.get(site)
