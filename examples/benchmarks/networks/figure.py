@@ -1,5 +1,6 @@
 """Held-out loss against forward passes, and against time, for the tasks that all peers ran."""
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -14,12 +15,13 @@ COSTS = {"evaluations": "forward passes", "seconds": "seconds"}
 
 
 def draw(axes: Axes, row: Row, cost: str) -> None:
-    """A peer's line follows one run. Each of our points ends a run of its own."""
+    """Medians over seeds. A peer's line follows its runs; each of our points ends shorter ones."""
     start = [(0, median(row["untrained"], "loss"))] if "untrained" in row else []
     column = list(COSTS).index(cost)
     for (method, label), color in zip(LABELS.items(), COLORS, strict=True):
         if method in row:
-            points = [(point[column], point[2]) for point in row[method].results[0]["history"]]
+            history = np.median([result["history"] for result in row[method].results], axis=0)
+            points = [(point[column], point[2]) for point in history]
             style = ".--" if method == "backprop" else ".-"
             axes.plot(*zip(*start, *points, strict=True), style, color=color, label=label)
     if ours := [(median(run, cost), median(run, "loss")) for run in our_runs(row).values()]:

@@ -13,6 +13,7 @@ from .task import Task
 
 SUITE = "networks"
 PEERS = ("mezo", "fzoo", "grzo", "aim_zo", "zo_muon")
+SEEDS = 3
 #: A step of backpropagation costs two or three forward passes, so it gets this share of the budget.
 BACKPROP_SHARE = 1 / 4
 
@@ -23,9 +24,10 @@ class Entry(NamedTuple):
     budget: int
     #: The peers, and where the search for each one's rate starts. A poor value costs only time.
     first_rates: dict[str, float]
-    #: LayerwiseSLBA runs with the budget divided by each of these. The last has one seed.
+    #: LayerwiseSLBA runs with the budget divided by each of these.
     divisors: tuple[float, ...]
-    seeds: int = 3
+    #: The seeds of its longest run.
+    long_seeds: int = 1
     #: The shares of a peer's run at which its curve has a point.
     checkpoints: tuple[float, ...] = ()
     #: A second thread only slows the small networks.
@@ -63,7 +65,7 @@ def against_all(data: Path) -> dict[str, Entry]:
             most_tokens=512,
             held_out_files=(held_out,),
         )
-        return Entry(task, 256, rates, (8, 4, 2, 1), seeds=1, checkpoints=(1 / 2,))
+        return Entry(task, 256, rates, (8, 4, 2, 1), long_seeds=SEEDS, checkpoints=(1 / 2,))
 
     trec = first_rates(4e-4, 1.5e-2, 5e-4, 0.6, 0.15, 1e-3)
     sst2 = first_rates(1.5e-3, 1.5e-2, 5e-4, 2.0, 0.15, 1e-3)
@@ -72,7 +74,7 @@ def against_all(data: Path) -> dict[str, Entry]:
     return {
         "trec_sentences": sentences("trec", "test.tsv", trec),
         "sst2_sentences": sentences("sst2", "dev.tsv", sst2),
-        "sst2_prompt": Entry(prompted, 136, prompt, (4, 2, 1), seeds=1),
+        "sst2_prompt": Entry(prompted, 136, prompt, (4, 2, 1), long_seeds=SEEDS),
     }
 
 
@@ -90,7 +92,7 @@ def studies_of(name: str, entry: Entry, scale: float, threads: int) -> Iterator[
     """``scale`` multiplies every budget."""
     run = partial(Run, SUITE, name)
     plain = partial(measure, entry.build, threads=1 if entry.small else threads)
-    study = partial(Study, seeds=entry.seeds, measure=plain, prepare=partial(entry.build, 0))
+    study = partial(Study, seeds=SEEDS, measure=plain, prepare=partial(entry.build, 0))
     budget = round(scale * entry.budget)
     yield study(run("untrained", 0), seeds=1)
     for method, rate in entry.first_rates.items():
@@ -100,7 +102,7 @@ def studies_of(name: str, entry: Entry, scale: float, threads: int) -> Iterator[
             run(method, passes, rate=rate), measure=curve, search=True, refine=False, ratio=3
         )
     for divisor in entry.divisors:
-        seeds = 1 if divisor == entry.divisors[-1] else entry.seeds
+        seeds = entry.long_seeds if divisor == entry.divisors[-1] else SEEDS
         yield study(run("layerwise", int(budget / divisor)), seeds=seeds, variant=variant(divisor))
 
 
