@@ -76,9 +76,11 @@ def test_every_call_is_counted_and_the_rate_decays_over_them(method, monkeypatch
 
 def test_every_method_changes_the_loss_of_every_text_task_that_it_is_given(data):
     starts = {}
-    for study in all_studies(data):
+    # Our several budgets would all be cut to the same run.
+    studies = {(study.first.problem, study.first.method): study for study in all_studies(data)}
+    for study in studies.values():
         first = study.first
-        if hasattr(images, first.problem) or (first.method == "layerwise" and study.seeds > 1):
+        if hasattr(images, first.problem):
             continue
         budget = min(first.budget, 20)
         run = Run("", "", first.method, budget, rate=first.rate)
