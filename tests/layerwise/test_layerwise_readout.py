@@ -116,7 +116,7 @@ def test_a_rare_label_gets_its_own_frequency(width):
     inputs, labels = torch.ones(20, 1), (torch.arange(20) < 2).long()
     optimizer = LayerwiseSLBA(model, lr=0.1, seed=0)
     train(optimizer, lambda: lambda: F.cross_entropy(model(inputs), labels, reduction="none"), 100)
-    # Discounting the two large errors, as the examples' weights do, would give about 0.02.
+    # Discounting the two large errors, as the examples' weights do, would make the label rarer.
     assert model(inputs).softmax(1)[0, 1].item() == pytest.approx(0.1, abs=0.01)
 
 
