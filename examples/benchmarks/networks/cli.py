@@ -16,7 +16,7 @@ from ..runner import run_studies, source_digest, stored_outcomes
 from ..store import Store
 from ..study import Study
 from .report import write_report
-from .studies import PEERS, all_studies, entries
+from .studies import PEERS, SEEDS, all_studies, entries
 from .text import HELD_OUT_FILES
 
 DATA_FILES = [
@@ -31,7 +31,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     tasks, methods = list(entries(Path())), ["layerwise", *PEERS, "backprop"]
     add("--tasks", nargs="+", choices=tasks, metavar="NAME", help=f"of: {', '.join(tasks)}")
     add("--methods", nargs="+", choices=methods, default=methods, help="run only these")
-    add("--seeds", type=positive, default=3, help="use at most this many seeds")
+    add("--seeds", type=positive, default=SEEDS, help="use at most this many seeds")
     add("--scale", type=float, default=1.0, help="multiplies every budget")
     add("--threads", type=positive, default=2, help="for each run of a text task")
     add("--output", type=Path, default=Path("runs/networks"), metavar="FOLDER")

@@ -15,7 +15,7 @@ COSTS = {"evaluations": "forward passes", "seconds": "seconds"}
 
 
 def draw(axes: Axes, row: Row, cost: str) -> None:
-    """Medians over seeds. A peer's line follows its runs; each of our points ends shorter ones."""
+    """Medians over seeds. A peer's line follows its runs. Our points end separate runs."""
     start = [(0, median(row["untrained"], "loss"))] if "untrained" in row else []
     column = list(COSTS).index(cost)
     for (method, label), color in zip(LABELS.items(), COLORS, strict=True):
