@@ -16,7 +16,10 @@ from torch.nn import functional as F
 
 from torch_slba import LayerwiseSLBA, add_rotations
 from torch_slba.layerwise.draws import Draws
-from torch_slba.layerwise.layers import read_layer
+from torch_slba.layerwise.layers import Kind, read_layer
+from torch_slba.layerwise.moves.base import Factors
+from torch_slba.layerwise.moves.flat import FlatMove
+from torch_slba.layerwise.sites import ABSENT, Members, Site
 from torch_slba.layerwise.whitening import Metric, Moments, solve_lyapunov
 from torch_slba.layerwise.writing import Writer
 
@@ -44,6 +47,53 @@ def test_the_package_follows_the_plain_version(classes):
     assert (model[0].weight - start).abs().max() > 0.05
     # The package keeps the outputs' sizes in float32.
     torch.testing.assert_close(model.state_dict(), plain.state_dict(), atol=1e-5, rtol=0)
+
+
+def test_a_move_written_in_place_equals_one_written_in_chunks(monkeypatch):
+    # Few examples with many tokens, in wide layers, take the short cuts.
+    inputs, start = torch.randn(4, 20, 24, **DOUBLE), mlp(24, 32, 16, **DOUBLE)
+
+    def train():
+        model = deepcopy(start)
+        optimizer = LayerwiseSLBA(model, [model[0].weight, model[2].weight], seed=0)
+        optimizer.step(lambda: model(inputs).square().mean((1, 2)))
+        moves = [(model[k].weight - start[k].weight).detach().flatten() for k in (0, 2)]
+        return torch.cat(moves), optimizer.report().move
+
+    moves, reported = train()
+    assert reported == pytest.approx(float(moves.square().mean().sqrt()))
+    monkeypatch.setattr(FlatMove, "_is_plain_descent", lambda _: False)
+    torch.testing.assert_close(train()[0], moves)
+
+
+@pytest.mark.parametrize("examples", [3, 30])
+def test_a_move_s_effect_discounts_the_example_that_it_was_measured_on(examples):
+    layer, owners = nn.Linear(6, 20, bias=False).double(), torch.arange(40) % examples
+    displacements, inputs, sample = (
+        torch.randn(rows, 1, width, **DOUBLE)
+        for rows, width in ((examples, 20), (examples, 6), (40, 6))
+    )
+    members = Members(LayerwiseSLBA(layer).param_groups)
+    site = Site(0, ABSENT, Kind.MATRIX, 1, 6, 20)
+    move = FlatMove(site, members, Factors(displacements, inputs, sample, owners), None)
+    move.observe((), 1.0, 0)
+    whitened = inputs[:, 0] @ move.metric.matrix()[0].inverse()
+    changes = [
+        sum(
+            (0.3 if k == owner else 1) * (row[0] @ whitened[k]) * displacements[k, 0]
+            for k in range(examples)
+        )
+        for row, owner in zip(sample, owners, strict=True)
+    ]
+    torch.testing.assert_close(move.prepare(0), torch.stack(changes).square().mean())
+
+
+def test_a_product_that_is_not_finite_is_not_written():
+    target, writer = torch.ones(2, 2), Writer(torch.Generator(), torch.float32)
+    left, right = torch.tensor([[1.0], [torch.nan]]), torch.tensor([[1.0, torch.inf]])
+    writer.add_product(target, left, right, (left @ right).norm())
+    assert target.eq(1).all()
+    assert writer.sum_of_squares == 0
 
 
 def damped_moment(inputs):

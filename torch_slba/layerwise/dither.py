@@ -2,11 +2,8 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from itertools import accumulate
 
-import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from torch_slba.arrays import Array
 from torch_slba.layerwise.draws import Draws
@@ -14,8 +11,8 @@ from torch_slba.layerwise.inputs import InputRecord, in_chunks
 from torch_slba.layerwise.interception import CallKey
 from torch_slba.layerwise.layers import Kind, Layer
 from torch_slba.layerwise.rows import Rows
+from torch_slba.layerwise.signs import draw_blocks
 from torch_slba.layerwise.sites import Member, Members, Site, bare_site
-from torch_slba.transfers import on_device
 
 
 class Dither:
@@ -32,14 +29,11 @@ class Dither:
         examples: int,
         draws: Draws,
     ) -> None:
-        self._members, self._scales, self._held = members, scales, held
-        widths = [site.width for site in scales]
-        self._offsets = dict(zip(scales, accumulate(widths, initial=0), strict=False))
-        self._signs = {}
-        for site in scales:
-            chains = 1 if site.kind == Kind.BARE else examples + 1
-            device = members.leader(site).parameter.device
-            self._signs[site] = draws.signs(chains, site.width, device)
+        self._scales, self._held = scales, held
+        blocks = draw_blocks(scales, members, examples, draws)
+        self._block_of = {site: block for block in blocks for site in block.columns}
+        #: Those of the layers.
+        self.blocks = [b for b in blocks if next(iter(b.columns)).kind != Kind.BARE]
 
     def aim(
         self,
@@ -53,14 +47,14 @@ class Dither:
         ``record`` is shown the inputs of those calls.
         """
         self._coefficients, self._plan, self._bare, self._record = coefficients, plan, bare, record
-        self._patterns: dict[tuple, Tensor] = {}
+        self._shifts: dict[Site, Tensor] = {}
 
     def at_forward(self, arguments: list[Tensor]) -> None:
         pass
 
     def at_layer(self, key: CallKey, layer: Layer, output: Tensor, mask: Tensor | None) -> None:
         rows, site = self._plan.get(key), key.site
-        features = output.movedim(layer.axis, -1)
+        features = output if layer.axis == -1 else output.movedim(layer.axis, -1)
         # The dither may change how many rows an expert gets, or how long a generated text is.
         if rows is None or len(rows.chains) * site.width != features.numel():
             return
@@ -70,7 +64,7 @@ class Dither:
         if rows.span and features.is_contiguous() and features.dtype == shifts.dtype:
             # The usual case needs no temporary.
             shape = (len(rows.span), -1)
-            own_shifts = shifts[rows.span.start : rows.span.stop, None]
+            own_shifts = shifts[rows.span.start : rows.span.stop]
             amplitudes = rows.amplitudes.view(*shape, 1)
             features.view(*shape, site.width).addcmul_(own_shifts, amplitudes, value=scale)
             return
@@ -102,38 +96,15 @@ class Dither:
 
     def combine(self, site: Site, coefficients: Array) -> Tensor:
         """From (chains, modes) to the outputs' shifts. A bare site has the last chain alone."""
-        signs, first = self._signs[site], self._offsets[site] % coefficients.shape[1]
-        pattern = self._repeated(site, coefficients[-len(signs) :], first + site.width)
-        return self._scales[site] * pattern[:, first : first + site.width] * signs
-
-    def correlate(self, site: Site, slopes: Array) -> Tensor:
-        """From (examples, modes, values) to the examples' summed slopes, (values, width)."""
-        signs, outputs = self._signs_by_mode(site, slopes.shape[1])
-        values = on_device(slopes, signs.dtype, signs.device)
-        return torch.einsum("inm,imc->cnm", signs, values).flatten(1)[:, outputs].contiguous()
-
-    def project(self, site: Site, slopes: Tensor, modes: int) -> Tensor:
-        """From the slopes in the outputs, (examples, width), to those along the modes."""
-        signs, outputs = self._signs_by_mode(site, modes)
-        signs.view(len(signs), -1)[:, outputs] *= slopes
-        return signs.sum(1)
-
-    def _signs_by_mode(self, site: Site, modes: int) -> tuple[Tensor, slice]:
-        """The examples' signs in rows of all modes, and where the outputs lie among the zeros."""
-        first = self._offsets[site] % modes
-        signs = F.pad(self._signs[site][:-1], (first, -(first + site.width) % modes))
-        signs = signs.to(self._members.leader(site).dtype).view(len(signs), -1, modes)
-        return signs, slice(first, first + site.width)
+        block = self._block_of[site]
+        return block.combine(coefficients, block.columns[site]).mul_(self._scales[site])
 
     def _unit_shifts(self, site: Site) -> Tensor:
-        signs, first = self._signs[site], self._offsets[site] % len(self._coefficients)
-        kind = (signs.device, self._members.leader(site).dtype, site.width)
-        if kind not in self._patterns:
-            length = len(self._coefficients) + site.width
-            self._patterns[kind] = self._repeated(site, self._coefficients, length)
-        return self._patterns[kind][first : first + site.width] * signs
-
-    def _repeated(self, site: Site, coefficients: Array, length: int) -> Tensor:
-        """The modes in turn, for at least this many outputs."""
-        values = on_device(coefficients, self._members.leader(site).dtype, self._signs[site].device)
-        return values.tile(-(-length // coefficients.shape[-1]))
+        """Shaped (chains, 1, width). Only the last block's are kept."""
+        if site not in self._shifts:
+            block = self._block_of[site]
+            self._shifts.clear()
+            shifts = block.combine(self._coefficients[None])[:, None]
+            widths = [each.width for each in block.columns]
+            self._shifts.update(zip(block.columns, shifts.split(widths, 2), strict=True))
+        return self._shifts[site]

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_slba.arrays import Array
-from torch_slba.layerwise.dither import Dither
+from torch_slba.layerwise.signs import SignBlock
 from torch_slba.layerwise.sites import Site
 from torch_slba.layerwise.step_length import SLOW_SHARE, newest_share
 from torch_slba.layerwise.team import Team
@@ -60,7 +60,7 @@ class Feedback:
         slopes: Array,
         ends: Array,
         weights: Array,
-        dither: Dither,
+        blocks: list[SignBlock],
         team: Team,
     ) -> None:
         _, modes, width = slopes.shape
@@ -69,10 +69,13 @@ class Feedback:
         examples, slope_moment, error_moment = (np.sum(p, 0) for p in zip(*parts, strict=True))
         #: With this step's measurements.
         self.jacobians: dict[Site, Jacobian] = {}
-        for site, old in known.items():
-            sample = team.sum(dither.correlate(site, slopes / examples))
-            noise = on_device(slope_moment / (examples**2 * modes), sample.dtype, sample.device)
-            self.jacobians[site] = (old or Jacobian(0, sample, noise)).blended(sample, noise)
+        noise_moment = slope_moment / (examples**2 * modes)
+        for block in blocks:
+            noise = on_device(noise_moment, block.dtype, block.signs.device)
+            for site, own in block.correlate(slopes / examples).items():
+                sample = team.sum(own)
+                old = known[site] or Jacobian(0, sample, noise)
+                self.jacobians[site] = old.blended(sample, noise)
 
         explained = self._weigh(slope_moment / examples, error_moment)
         # The rest of δ counts by its share of signal too, and only this step has measured it.
@@ -81,7 +84,7 @@ class Feedback:
         gain = 1 / (rest_share + (1 - rest_share) * min(explained, 1))
         # Too few modes see only a part of a wide readout.
         self._common_gain = gain * max(width / modes, 1)
-        predicted = on_host([dither.project(site, self._common(site), modes) for site in known])
+        predicted = on_host([b.project([*map(self._common, b.columns)], modes) for b in blocks])
         #: In place of the ends.
         self.rest = gain * rest_share * (ends - weights[:, None] * predicted.sum(0))
 

@@ -52,6 +52,9 @@ class InputRecord:
         self._samples: dict[Site, list[Tensor]] = defaultdict(list)
         self._owners: dict[Site, list[Tensor]] = defaultdict(list)
         self._lookups: dict[Site, list[Rows]] = defaultdict(list)
+        #: Calls that are alike share their rows, the chains' totals, and the rows sampled.
+        self._rows: dict[tuple, tuple[Rows, Tensor]] = {}
+        self._picks: dict[tuple, tuple[tuple[Tensor, ...], Tensor]] = {}
 
     def row_counts(self, site: Site) -> tuple[int, int]:
         """The lengths of the site's displacements and of its sample."""
@@ -62,17 +65,23 @@ class InputRecord:
 
     def note(self, site: Site, layer: Layer, shape: torch.Size, rows: Rows) -> None:
         member = self._members.leader(site)
-        like = torch.empty(0, dtype=member.dtype, device=member.parameter.device)
-        rows = Rows(rows.chains.to(like.device), rows.amplitudes.to(like), rows.weights.to(like))
-        if site not in self._totals:
-            self._totals[site] = like.new_zeros(self._chains)
-        self._totals[site].index_add_(0, rows.chains, rows.weights)
+        device, dtype = member.parameter.device, member.dtype
+        kind = (id(rows), device, dtype)
+        if kind not in self._rows:
+            amplitudes, weights = (tensor.to(device, dtype) for tensor in rows[1:3])
+            moved = Rows(rows.chains.to(device), amplitudes, weights)
+            totals = moved.weights.new_zeros(self._chains)
+            self._rows[kind] = moved, totals.index_add_(0, moved.chains, moved.weights)
+        rows, totals = self._rows[kind]
+        self._totals[site] = self._totals[site] + totals if site in self._totals else totals
         if site.kind == Kind.TABLE:
-            tokens = layer.inputs().flatten().to(like.device, torch.long)
+            tokens = layer.inputs().flatten().to(device, torch.long)
             self._samples[site].append(tokens.masked_fill(rows.amplitudes == 0, -1))
             self._lookups[site].append(rows)
         elif site.inputs:
-            self._note_features(site, layer.inputs().detach(), shape, rows, like)
+            inputs = layer.inputs().detach()
+            self._add_sums(site, inputs, shape, rows)
+            self._add_sample(site, inputs, shape, rows)
 
     def factors(self, site: Site, displacements: Tensor) -> Factors:
         """Pair the chains' displacements with their inputs, and forget those."""
@@ -98,21 +107,27 @@ class InputRecord:
         owners = torch.cat(self._owners.pop(site, [sums.new_zeros(0, dtype=torch.long)]))
         return Factors(displacements, inputs, sample, owners)
 
-    def _note_features(
-        self, site: Site, inputs: Tensor, shape: torch.Size, rows: Rows, like: Tensor
-    ) -> None:
+    def _add_sums(self, site: Site, inputs: Tensor, shape: torch.Size, rows: Rows) -> None:
         features = site.groups * site.inputs
         if site not in self._sums:
-            self._sums[site] = like.new_zeros(self._chains, features)
+            self._sums[site] = rows.weights.new_zeros(self._chains, features)
         for chunk, own in in_chunks(inputs, shape, rows):
-            weighted = chunk.reshape(-1, features).to(like) * own.weights[:, None]
+            weighted = chunk.reshape(-1, features).to(own.weights) * own.weights[:, None]
             # Padding may hold anything.
             self._sums[site].index_add_(0, own.chains, weighted.nan_to_num_(0, 0, 0))
+
+    def _add_sample(self, site: Site, inputs: Tensor, shape: torch.Size, rows: Rows) -> None:
+        features = site.groups * site.inputs
         wanted = min(max(_SAMPLE_ENTRIES // features, _SAMPLE_ROWS[0]), _SAMPLE_ROWS[1])
-        picks = self._pick(rows, min(math.ceil(wanted / self._calls[site]), len(rows.chains)))
-        self._owners[site].append(rows.chains[picks])
-        sample = inputs[_unravel(picks.to(inputs.device), shape)]
-        self._samples[site].append(sample.reshape(-1, features).to(like).nan_to_num(0, 0, 0))
+        count = min(math.ceil(wanted / self._calls[site]), len(rows.chains))
+        kind = (id(rows), count, shape, inputs.device)
+        if kind not in self._picks:
+            picks = self._pick(rows, count)
+            self._picks[kind] = _unravel(picks.to(inputs.device), shape), rows.chains[picks]
+        indices, owners = self._picks[kind]
+        self._owners[site].append(owners)
+        sample = inputs[indices].reshape(-1, features).to(rows.weights)
+        self._samples[site].append(sample.nan_to_num(0, 0, 0))
 
     def _pick(self, rows: Rows, count: int) -> Tensor:
         """A stratified sample of the rows that are not padding."""

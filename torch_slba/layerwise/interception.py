@@ -75,10 +75,11 @@ class Interception(TorchFunctionMode):
         self._model = model
         self._members = members
         self._visitor: Visitor | None = None
+        self._sites: dict[tuple, list[Site]] = {}
 
     @contextmanager
     def hooks(self) -> Iterator[None]:
-        with ExitStack() as stack:
+        with torch.compiler.set_stance("force_eager"), ExitStack() as stack:
             for module in self._holders(self._model, set()):
                 stack.enter_context(module.register_forward_pre_hook(self._enter, with_kwargs=True))
                 stack.enter_context(module.register_forward_hook(self._leave, always_call=True))
@@ -94,7 +95,7 @@ class Interception(TorchFunctionMode):
         self._by_layer = not self.saw_derivative
         self._visitor, self._tap = visitor, tap
         try:
-            with torch.compiler.set_stance("force_eager"), self:
+            with self:
                 return function()
         finally:
             self._visitor = None
@@ -112,7 +113,7 @@ class Interception(TorchFunctionMode):
             self.saw_derivative = True
         elif func is F.batch_norm and kwargs.get("training"):
             self.saw_batch_statistics = True
-        if not self._holds_parameter(args) and not self._holds_parameter(kwargs.values()):
+        if not self._holds_parameter((*args, *kwargs.values())):
             return func(*args, **kwargs)
         name = getattr(func, "__name__", "")
         name = func.__self__.__name__ if name == "__get__" else name
@@ -124,7 +125,7 @@ class Interception(TorchFunctionMode):
         layer = read_layer(func, args, kwargs) if self._by_layer else None
         sites, covered = ([], ()) if layer is None else self._sites_of(layer)
         args = self._substituted(args, covered)
-        kwargs = dict(zip(kwargs, self._substituted(tuple(kwargs.values()), covered), strict=True))
+        kwargs = {name: self._substituted(value, covered) for name, value in kwargs.items()}
         output = func(*args, **kwargs)
         if layer is not None:
             self._report(sites, layer, output)
@@ -156,7 +157,10 @@ class Interception(TorchFunctionMode):
             bias = alias.member
         pairs = ((layer.weight, weight), (layer.bias, bias))
         covered = tuple(id(argument) for argument, member in pairs if member is not None)
-        return layer_sites(layer, kind, weight, bias), covered
+        use = (kind, layer.groups, id(weight), id(bias))
+        if use not in self._sites:
+            self._sites[use] = layer_sites(layer, kind, weight, bias)
+        return self._sites[use], covered
 
     def _substituted(self, value: Any, covered: tuple[int, ...]) -> Any:
         if type(value) in (list, tuple):

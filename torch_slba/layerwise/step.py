@@ -76,7 +76,8 @@ class Step:
         known = {site: state and state.jacobian for site, state in states.items()}
         slopes = np.einsum("km,kic->imc", measured.loop, readout.changes)
         slopes /= len(measured.loop) * measured.radius
-        return Feedback(known, slopes, self._ends[:-1], weights, measured.dither, self._team)
+        blocks = measured.dither.blocks
+        return Feedback(known, slopes, self._ends[:-1], weights, blocks, self._team)
 
     def _move_site(self, site: Site, member: Member, factors: Factors, writer: Writer) -> None:
         measured, landscape, old = self._measured, self.run.landscape, self.run.sites.get(site)

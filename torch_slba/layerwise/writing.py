@@ -23,6 +23,12 @@ class Writer:
         else:
             target.add_(change)
 
+    def add_product(self, target: Tensor, left: Tensor, right: Tensor, size: Tensor) -> None:
+        """Add left @ right in place. ``size`` is its Frobenius norm."""
+        is_finite = size.isfinite()
+        target.addmm_(left.where(is_finite, 0), right.where(is_finite, 0))
+        self.sum_of_squares += size.where(is_finite, 0).square()
+
     def moved(self, member: Member, points: Tensor, tangent: Tensor) -> Tensor:
         """Widened points of a parameter after a move, in the parameter's dtype."""
         geometry = member.geometry

@@ -1,5 +1,7 @@
 """The move of a plain weight and its bias."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn import functional as F
@@ -23,23 +25,30 @@ class FlatMove(Move):
         self._whitened = self.metric.divide(inputs)
         if mean_share and self.site.kind != Kind.GAIN and self.site.inputs:
             self._restore_mean(inputs, sample, mean_share)
-        owners = self.factors.owners if self.site.inputs else self.factors.owners.new_zeros(1)
-        own = (sample * self._whitened[:, owners]).sum(-1, keepdim=True) * displacements[:, owners]
-        change = _product(sample, self._whitened.mT, displacements)
-        return change.sub_(own, alpha=1 - _OWN_SHARE).square().mean()
+        self._root = None
+        if 2 * displacements.shape[1] < min(self.site.outputs, sample.shape[1]):
+            # A square root of their Gram matrix gives the same norms with fewer columns.
+            self._root = torch.linalg.qr(displacements.mT, mode="r").R.mT
+            change = self._overlaps(sample, self._whitened) @ self._root
+        else:
+            owners = self.factors.owners if self.site.inputs else self.factors.owners.new_zeros(1)
+            own = (sample * self._whitened[:, owners]).sum(-1, keepdim=True)
+            change = _product(sample, self._whitened.mT, displacements)
+            change.addcmul_(own, displacements[:, owners], value=_OWN_SHARE - 1)
+        return torch.linalg.vector_norm(change).square() / (sample.shape[1] * self.site.width)
+
+    def _overlaps(self, sample: Tensor, whitened: Tensor) -> Tensor:
+        """How far each of the first chains' displacements reaches each row of the sample."""
+        overlaps = sample @ whitened.mT
+        chains = torch.arange(whitened.shape[1], device=sample.device)
+        return overlaps.where(self.factors.owners[:, None] != chains, _OWN_SHARE * overlaps)
 
     def _restore_mean(self, inputs: Tensor, sample: Tensor, share: float) -> None:
         """Raise the effect of the move along the inputs' mean to this share of the whole."""
         along = self.metric.divide(self.metric.mean)
         common = inputs @ along.mT
         # Beyond these examples, the ratio is known well enough.
-        overlaps = sample @ self._whitened[:, :256].mT
-        chains = torch.arange(overlaps.shape[-1], device=along.device)
-        whole = (
-            overlaps.where(self.factors.owners[:, None] != chains, _OWN_SHARE * overlaps)
-            .square()
-            .mean()
-        )
+        whole = self._overlaps(sample, self._whitened[:, :256]).square().mean()
         part = (sample @ along.mT).square().mean() * common.square().mean()
         weight = (share * whole / part).sqrt().nan_to_num(0, 0, 0).clamp_min(1)
         self._whitened += (weight - 1) * common * along
@@ -50,10 +59,16 @@ class FlatMove(Move):
         if weight is not None and site.kind == Kind.TRANSPOSED:
             weight = weight.T
         bias = None if self.bias is None else self.bias.parameter
+        whitened = pace.gain * self._whitened
+        if weight is not None and self._root is not None and self._is_plain_descent():
+            left, right = self.factors.displacements[:, 0].T, whitened[0, :, : site.inputs]
+            writer.add_product(weight, left, right, torch.linalg.vector_norm(self._root.mT @ right))
+            if bias is not None:
+                writer.add(bias, left @ whitened[0, :, -1])
+            return
         # Stochastic rounding makes several more temporaries.
         entries = CHUNK_ENTRIES // (1 if self.member.parameter.element_size() > 2 else 4)
         size = max(entries // (site.inputs + 1), 1) if site.groups == 1 else site.width
-        whitened = pace.gain * self._whitened
         for start in range(0, site.outputs, size):
             rows = slice(start, start + size)
             change = self.factors.displacements[..., rows].permute(1, 2, 0) @ whitened
@@ -68,6 +83,13 @@ class FlatMove(Move):
                 writer.add(parts[0], change[..., : site.inputs].reshape(parts[0].shape))
             if parts[1] is not None:
                 writer.add(parts[1], change[..., -1].flatten())
+
+    def _is_plain_descent(self) -> bool:
+        """Whether the move is one product of matrices, which needs no rounding or reshaping."""
+        weight, rule = self.member.parameter, self.member.rule
+        decays = rule.weight_decay or (self.bias is not None and self.bias.rule.weight_decay)
+        is_matrix = weight.ndim == 2 and weight.dtype == self.member.dtype
+        return is_matrix and rule.kappa == math.inf and not decays
 
     def _decay(self, parts: list[Tensor | None], change: Tensor, pace: Pace) -> Tensor | None:
         force = None
