@@ -22,8 +22,8 @@ from torch_slba.search.units import choose_units, scan_axes
 # The most values of a random loss that are averaged at one point: the error is then a sixth.
 _MOST_REPEATS = 32
 # The share of the budget that is kept to finish the leader. A random loss gains from every
-# evaluation, and an exact one needs only its last digits.
-_RESERVE_IF_RANDOM, _RESERVE_IF_EXACT = 0.6, 0.08
+# evaluation, and an exact one needs only its last digits. A stepped one is paused early.
+_RESERVE_IF_RANDOM, _RESERVE_IF_STEPPED, _RESERVE_IF_EXACT = 0.6, 0.3, 0.08
 # The share of the budget in which a leader is not paused: digits are cheap early in a long search.
 _UNHURRIED = 0.2
 # A challenger that is still behind is dropped once its gains are down to the fifth digit.
@@ -120,7 +120,7 @@ class Strategy:
                 point = space.kick(space.start, DECADE**attempt / CLEAR, rng)
             else:
                 farthest = min(attempt / DECADE, math.log(_FARTHEST))
-                point = space.random(space.start, math.exp(rng.uniform(-2, farthest)), rng)
+                point = space.random(math.exp(rng.uniform(-2, farthest)), rng)
         return point, value
 
     def _challenge(self, leader: Descent) -> Asking[Descent]:
@@ -147,6 +147,8 @@ class Strategy:
             return True
         if descent.is_settled(_ALONG_ASYMPTOTE) and descent.far_out:
             return True
+        if descent.is_on_floor:
+            return True
         if rival is None or descent.value < rival.value:
             hurried = objective.random or objective.count > _UNHURRIED * objective.budget
             return descent.is_settled() and (hurried or descent.stalled)
@@ -172,7 +174,7 @@ class Strategy:
         """The evaluations that are kept for the leader."""
         objective = self._objective
         if not objective.random:
-            return _RESERVE_IF_EXACT * objective.budget
+            return (_RESERVE_IF_STEPPED if leader.stepped else _RESERVE_IF_EXACT) * objective.budget
         noisy = _WORTH_AVERAGING * leader.noise > max(leader.drop, self._starts.spread(leader))
         share = _RESERVE_IF_RANDOM if noisy else _RESERVE_IF_EXACT
         return max(share * objective.budget, self._closing_cost())

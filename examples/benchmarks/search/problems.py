@@ -197,7 +197,8 @@ def small_budget(rng: np.random.Generator, n: int) -> dict[str, tuple[Callable, 
     return {
         "bowl": (lambda x: weights @ (x - centre) ** 2, np.zeros(n)),
         "turned": (lambda x: np.square((x - centre) @ factor).sum(), rng.normal(size=n)),
-        "rosenbrock": (rosen, rng.uniform(-2, 2, n)),
+        "rosenbrock": (rosen, start := rng.uniform(-2, 2, n)),
+        "mirrored": (lambda x: rosen(-x), -start),
         "absolute": (lambda x: weights @ np.abs(x - centre), rng.normal(size=n)),
     }
 

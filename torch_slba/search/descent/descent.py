@@ -95,6 +95,11 @@ class Descent:
         return self._outcome is Outcome.CONVERGED or (self.is_settled() and not self.finished)
 
     @property
+    def is_on_floor(self) -> bool:
+        """Whether a stepped loss keeps giving its lowest value again, and no lower one."""
+        return self.stepped and self._state.repeats > self._state.dimension
+
+    @property
     def far_out(self) -> bool:
         """Whether the point has outgrown the start, as it does along an asymptote."""
         space = self._state.objective.space

@@ -84,6 +84,7 @@ def evolve(state: State, distance: float, growth: int = 1) -> Asking[Outcome]:
         lowest, median = float(losses[order[0]]), float(losses[order[population // 2]])
         level = not median - lowest > ULPS * EPSILON * abs(lowest)
         missed = level and lowest > state.best[0] + ULPS * EPSILON * abs(state.best[0])
+        state.repeats = 0 if lowest < state.best[0] else state.repeats + (lowest == state.best[0])
         if missed:
             # Most steps have left the well for a plateau, or for where the loss is not finite.
             state.return_to_best()

@@ -34,6 +34,7 @@ def measure_noise(state: State) -> Asking[None]:
         if (yield from state.loss(length * direction)) != state.value:
             break
         length *= DECADE
+    state.plateau = length
     losses = yield from state.losses(np.outer(length * _OFFSETS, direction))
     rounding = max(EPSILON * abs(state.value) / 2, TINY)
     if not np.isfinite(losses).all():
@@ -51,7 +52,7 @@ def measure_noise(state: State) -> Asking[None]:
 def guess_curvature(state: State) -> Asking[None]:
     """Take the curvature at which a long step would reach the minimum, given one slope."""
     direction, longest = state.random_direction(), LONG_STEP * state.magnitude
-    length = DECADE**2 * _shortest_length(state)
+    length = max(DECADE**2 * _shortest_length(state), state.plateau)
     if state.objective.random:
         length = longest / DECADE**2 if state.objective.budget > SMALL_BUDGET else longest
     while True:

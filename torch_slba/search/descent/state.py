@@ -43,10 +43,14 @@ class State:
         self.best: tuple[float, Point] = (self.value, point)
         #: How far above ``best`` the present losses are, and so about what is left to gain.
         self.height = 0.0
+        #: The generations of CMA-ES that have equalled ``best`` since it last fell.
+        self.repeats = 0
         #: The number of iterations over which the present method's progress can be judged.
         self.window = PATIENCE
         #: The standard deviation of noise and rounding in the loss.
         self.noise = max(max(objective.space.rounding, EPSILON) * abs(self.value), TINY)
+        #: The shortest step that was seen to change the loss, when the noise was measured.
+        self.plateau = 0.0
         self.last_step_length = 0.0
         #: A guess at the inverse of the curvature, the same in all directions.
         self.inverse_curvature = self.magnitude**2
