@@ -35,6 +35,7 @@ RULES: dict[str, tuple[Any, str, Any]] = {
     "Radius: unsteady trace": (radius, "unsteadiness", 1.0),
     "Radius: noise floor": (radius, "noise_floor", 0.0),
     "Radius: stepped loss": (radius, "meets_a_step", False),
+    "… on one batch": (radius, "is_rough", False),
 }
 
 #: From the weights, shaped (chains, size), to each chain's loss.

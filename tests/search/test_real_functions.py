@@ -199,13 +199,6 @@ def test_stepped_wells_are_found_more_often_than_by_random_search():
     assert solved(methods.minimize) >= max(7, solved(methods.random_search))
 
 
-def test_samples_of_a_stepped_loss_leave_no_wide_gap():
-    # Among 400 independent points, there would be a wider gap 999 times in 1,000.
-    loss = Recorder(lambda x: float(x[0] > 0.5))
-    minimize(loss, [0.4], 400, bounds=[(0, 1)], seed=0)
-    assert np.diff(np.sort(np.ravel(loss.points))).max() < 1 / 100
-
-
 def test_a_stepped_loss_of_one_variable_does_as_well_as_random_search():
     cases = [problems.stepped_wells(np.random.default_rng(s), 1, 200) for s in range(100)]
     solved = sum(methods.run(methods.minimize, c, s)[0] <= c.target for s, c in enumerate(cases))

@@ -31,10 +31,12 @@ def next_radius(state: TunerState, measured: Measurement, last_loss: Array, lr: 
     """Half way, on a log scale, to the radius at which the slope still dominates the probes."""
     wanted = np.fmin(_SHARE * unsteadiness(state) * measured.slope / np.abs(state.curvature), lr)
     factor = np.sqrt(wanted / measured.radius).clip(1 / _FASTEST_CHANGE, _FASTEST_CHANGE)
-    faint = (measured.spread < noise_floor(state, measured)) | meets_a_step(measured, last_loss)
+    is_stepped = meets_a_step(measured, last_loss)
+    faint = (measured.spread < noise_floor(state, measured)) | is_stepped
     factor = np.where(faint, np.maximum(factor, _GROWTH_IF_FAINT), factor)
     # On a plateau there is nothing to lose, and the nearest edge may be far.
-    factor = np.where((measured.probes == measured.centre).all(axis=0), _FASTEST_CHANGE**2, factor)
+    is_flat = (measured.probes == measured.centre).all(axis=0)
+    factor = np.where(is_flat | (is_stepped & is_rough(state)), _FASTEST_CHANGE**2, factor)
     return np.minimum(measured.radius * factor, _LARGEST * lr)
 
 
@@ -51,3 +53,8 @@ def noise_floor(state: TunerState, measured: Measurement) -> Array:
 def meets_a_step(measured: Measurement, last_loss: Array) -> Mask:
     """Probes can tie by symmetry, but only a stepped loss gives a centre's value again."""
     return ((measured.probes == measured.centre) | (measured.probes == last_loss)).any(axis=0)
+
+
+def is_rough(state: TunerState) -> Mask:
+    """Whether the loss's steps, which pass for curvature, outweigh the changes between batches."""
+    return state.roughness > state.fluctuation
