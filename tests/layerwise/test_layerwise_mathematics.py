@@ -49,15 +49,20 @@ def test_the_package_follows_the_plain_version(classes):
     torch.testing.assert_close(model.state_dict(), plain.state_dict(), atol=1e-5, rtol=0)
 
 
-def test_a_move_written_in_place_equals_one_written_in_chunks(monkeypatch):
+@pytest.mark.parametrize("names", [["weight"], ["weight", "bias"]])
+def test_a_move_written_in_place_equals_one_written_in_chunks(monkeypatch, names):
     # Few examples with many tokens, in wide layers, take the short cuts.
     inputs, start = torch.randn(4, 20, 24, **DOUBLE), mlp(24, 32, 16, **DOUBLE)
 
+    def trained(model):
+        return [getattr(model[k], name) for k in (0, 2) for name in names]
+
     def train():
         model = deepcopy(start)
-        optimizer = LayerwiseSLBA(model, [model[0].weight, model[2].weight], seed=0)
+        optimizer = LayerwiseSLBA(model, trained(model), seed=0)
         optimizer.step(lambda: model(inputs).square().mean((1, 2)))
-        moves = [(model[k].weight - start[k].weight).detach().flatten() for k in (0, 2)]
+        pairs = zip(trained(model), trained(start), strict=True)
+        moves = [(new - old).detach().flatten() for new, old in pairs]
         return torch.cat(moves), optimizer.report().move
 
     moves, reported = train()
