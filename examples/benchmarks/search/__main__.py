@@ -16,6 +16,7 @@ from . import problems
 from .methods import PEERS, SMALL_PEERS, minimize, run
 
 #: The search was developed on seeds below this one, and on BBOB in 3 and 6 dimensions.
+#: The rules for stepped losses were also chosen on the 300 seeds from this one.
 FIRST_SEED = 1000
 SEEDS = {"bbob": 1, "manifolds": 3, "packings": 3, "wide": 1}
 OTHER_SEEDS = 5
