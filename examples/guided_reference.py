@@ -83,7 +83,7 @@ class GuidedReference:
         self.error += max(1 / (self.steps + 1), 0.1) * (damping * rms - self.error)
 
         # 4. The rate. Each half of the batch is shifted as the other half's move would shift it.
-        if self.steps and (self.probes < 6 or self.steps % 4 == 0):
+        if self.steps and (self.probes < 6 or self.steps % 8 == 0):
             is_odd = (torch.arange(len(centre)) % 2 == 1)[:, None]
             by_half = [(half, moves(is_live & ~half)) for half in (is_odd, ~is_odd)]
             parts = [(half, m, 2 * (is_live & ~half).sum() / is_live.sum()) for half, m in by_half]

@@ -50,6 +50,14 @@ def test_a_probe_that_is_far_too_long_shortens_the_rate_and_keeps_its_sign():
     assert 0 < updated.rate < 1
 
 
+@pytest.mark.parametrize(
+    ("old", "new", "size"), [(1, 3, 4), (1, 0.5, 24), (1, 0.01, 50), (0, 3, 12), (3, 0, 12)]
+)
+def test_the_rate_falls_as_a_heads_gain_grows_and_keeps_the_largest_shift(old, new, size):
+    length = Length(probes=1, size=12, shift=SHIFT, gain=old).at_gain(new)
+    assert (length.size, length.gain) == pytest.approx((size, new))
+
+
 def test_pure_noise_leaves_little_of_the_rate():
     assert rates(best=0, noise=1)[20:].mean() < 0.21
 

@@ -52,8 +52,9 @@ def test_a_resumed_run_has_the_same_bits(kind, pause):
     assert (resumed.evaluations, resumed.replays) == (optimizer.evaluations, optimizer.replays)
 
 
-def test_a_state_of_format_3_continues_its_run():
-    saved, case = torch.load(Path(__file__).with_name("format_3.pt"), weights_only=True), residual()
+@pytest.mark.parametrize("file", ["format_3.pt", "format_4.pt"])
+def test_an_older_state_continues_its_run(file):
+    saved, case = torch.load(Path(__file__).with_name(file), weights_only=True), residual()
     case.model.load_state_dict(saved["before"])
     optimizer = LayerwiseSLBA(case.model)
     optimizer.load_state_dict(saved["state"])

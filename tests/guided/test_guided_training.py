@@ -203,10 +203,29 @@ def test_a_small_untrained_tagger_learns_its_embeddings():
     config = BertConfig(vocab_size=100, num_hidden_layers=1, **sizes)
     model = BertForTokenClassification(config).eval()
     optimizer = LayerwiseSLBA(model, guided=True, seed=0)
-    for tokens in torch.randint(100, (40, 32, 5)):
-        loss = optimizer.step(lambda x=tokens: token_losses(model(x).logits, x % 2))
+    losses = [
+        optimizer.step(lambda x=tokens: token_losses(model(x).logits, x % 2))
+        for tokens in torch.randint(100, (40, 32, 5))
+    ]
     # Chance is 0.69, and the writers and the head alone stay above 0.6.
-    assert loss < 0.45
+    assert losses[-1] < 0.45
+    assert max(losses) < 1.5 * losses[0]
+
+
+def test_a_head_that_doubles_between_two_probes_quarters_the_rate():
+    rates = []
+    for factor in (1, 2):
+        torch.manual_seed(0)
+        case = residual(
+            Residual(classes=1), lambda outputs, labels: (outputs[..., 0] - labels) ** 2
+        )
+        optimizer = case.train(9, guided=True)
+        optimizer.param_groups[0]["lr"] = 0.3
+        case.model.head.weight.data *= factor
+        optimizer.step(case.closure())
+        rates.append(optimizer._run.guide.length.rate)
+    # The damping of the error's features is a running mean, and nearly the same in both runs.
+    assert rates[1] == pytest.approx(rates[0] / 4, rel=0.01)
 
 
 def test_a_group_moves_by_its_own_rate():

@@ -37,11 +37,20 @@ def watching_modules(watcher: Watcher, is_eager: bool = False) -> Iterator[None]
     outer = _thread.watchers, _thread.is_eager
     _thread.watchers, _thread.is_eager = (*outer[0], watcher), is_eager or outer[1]
     try:
+        with wrapping_calls():
+            yield
+    finally:
+        _thread.watchers, _thread.is_eager = outer
+
+
+@contextmanager
+def wrapping_calls() -> Iterator[None]:
+    """Python updates every subclass when a method is replaced, so many watchers may share this."""
+    try:
         _count_watchers(+1)
         yield
     finally:
         _count_watchers(-1)
-        _thread.watchers, _thread.is_eager = outer
 
 
 def _count_watchers(change: int) -> None:
@@ -51,7 +60,8 @@ def _count_watchers(change: int) -> None:
             _plain_call = nn.Module.__call__
         _watchers += change
         call = _watched_call if _watchers > 0 else _plain_call
-        nn.Module.__call__ = call  # type: ignore[method-assign]
+        if nn.Module.__call__ is not call:
+            nn.Module.__call__ = call  # type: ignore[method-assign]
 
 
 def _watched_call(module: nn.Module, /, *args: Any, **kwargs: Any) -> Any:

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torch_slba.arrays import Array
 from torch_slba.evaluation.losses import Closure, refusing_backward
+from torch_slba.evaluation.modules import wrapping_calls
 from torch_slba.evaluation.ranks import Ranks
 from torch_slba.evaluation.replay import Replay
 from torch_slba.evaluation.snapshots import torch_generators
@@ -68,7 +69,7 @@ def measure(
         settings.probes,
     )
     recorder, listener = guidance.first_pass(run)
-    with Replay(devices) as replay, interception.hooks():
+    with Replay(devices) as replay, interception.hooks(), wrapping_calls():
         observer = None if listener is None else guidance.observer(listener)
         caller = Caller(closure, replay, interception, recorder, observer)
         with nullcontext() if run.checked else refusing_backward(settings.parameters):

@@ -20,12 +20,13 @@ from torch_slba.layerwise.guided.replays import Replays
 from torch_slba.layerwise.guided.shares import blended, used_writers
 from torch_slba.layerwise.guided.state import Guide
 from torch_slba.layerwise.guided.structure import Structure, Unguided
-from torch_slba.layerwise.guided.top import measure_top
+from torch_slba.layerwise.guided.top import Top, measure_top
 from torch_slba.layerwise.guided.trace import Trace
 from torch_slba.layerwise.pacing.check import USUAL_LR
 from torch_slba.layerwise.probing.draws import Draws
 from torch_slba.layerwise.probing.passes import Passes
 from torch_slba.layerwise.state import LayerwiseRun
+from torch_slba.transfers import on_host
 
 Value = TypeVar("Value")
 
@@ -85,6 +86,7 @@ def estimate_by_guide(
     repetition = guide.repetition.updated(passes, guide.length.stands_still)
     # The rate of one kind of probe does not hold for the other.
     length = guide.length if repetition.is_known == guide.repetition.is_known else Length()
+    length = length.at_gain(_gain_of_head(structure, joined, top, ranks))
     probes = []
     if repetition.is_known:
         layers = {name: layer.in_sample() for name, layer in layers.items()}
@@ -127,6 +129,19 @@ def _observed(guide: Guide, layers: Mapping[Name, Layer]) -> dict[Name, Statisti
         if len(sample):
             moments[name] = move.observed(moments.get(name), sample, guide.newest_share)
     return moments
+
+
+def _gain_of_head(
+    structure: Structure, layers: Mapping[Name, Layer], top: Top, ranks: Ranks
+) -> float:
+    """The squared error at the top of the stream over that in a trained head's outputs."""
+    trained = [key for key in structure.tail[1:] if any(key == name[0] for name in layers)]
+    if not trained:
+        return 0.0
+    errors = top.errors.outputs
+    own = [top.direction * errors[structure.tail[0]], errors[trained[-1]].square()]
+    below, above = np.sum(ranks.gather(on_host([each.nansum() for each in own])), 0).tolist()
+    return below / above if above else 0.0
 
 
 def _checked(length: Length, trial: Trial, rate: float, maximize: bool, passes: Passes) -> Length:

@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 _FIRST_PROBES = 6
-_PERIOD = 4
+_PERIOD = 8
 _RAMP_STEPS = 4
 # One probe may ask for this factor on the size at most, and gets at least this power of it.
 _LARGEST_FACTOR = 4
@@ -46,6 +46,8 @@ class Length(NamedTuple):
     shift: float = 0.0
     #: The last probe's best rate over the rate before it, within the bounds on that factor.
     ratio: float = math.nan
+    #: That of a trained head, which ``size`` holds for. It is 0 without one, and before format 5.
+    gain: float = 0.0
 
     @property
     def rate(self) -> float:
@@ -60,6 +62,16 @@ class Length(NamedTuple):
 
     def probe_rate(self, rounding: float) -> float:
         return max(self.rate, max(_LEAST_PROBE, _ROUNDINGS * rounding) / self.shift)
+
+    def at_gain(self, gain: float) -> "Length":
+        """The move's effect on a head's outputs is the rate times the head's gain.
+
+        A new head's gain grows faster than probes can follow, and each overshoot adds to it.
+        """
+        if not (self.probes and self.gain and gain):
+            return self._replace(gain=gain)
+        size = min(self.size * self.gain / gain, _LARGEST_SHIFT / self.shift)
+        return self._replace(size=size, gain=gain)
 
     def updated(self, probed: Probed) -> "Length":
         slope, curvature = (probed.backward - probed.forward) / 2, probed.forward + probed.backward
@@ -77,7 +89,8 @@ class Length(NamedTuple):
         share = max(1 / (self.probes + 1 + _TRUSTED_PROBES), _LEAST_SHARE_OF_SIGN)
         # Where both ends are far uphill, the higher one need not lie on the side of the slope.
         share *= probed.rate < 2 * best
-        updated = Length(self.probes + 1, size, self.sign + share * (sign - self.sign), shift)
+        sign = self.sign + share * (sign - self.sign)
+        updated = self._replace(probes=self.probes + 1, size=size, sign=sign, shift=shift)
         wanted = _bounded(best / size) * size * updated.sign
         return updated._replace(ratio=_bounded(wanted / self.rate) if self.rate else math.nan)
 

@@ -120,7 +120,7 @@ class LinearMove(NamedTuple):
             own = slice(group, None, groups)
             kernel = features[own] @ whitened[own].T
             kernel.mul_(_WEIGHT_OF_BATCH / len(kernel)).diagonal().add_(1)
-            errors[own] = torch.cholesky_solve(rows.errors[own], torch.linalg.cholesky_ex(kernel).L)
+            errors[own] = _inverse(kernel) @ rows.errors[own]
         return Rows(whitened, errors)
 
     def features(self, inputs: Tensor) -> Tensor:
@@ -157,9 +157,16 @@ def _divide(statistics: Statistics, features: Tensor) -> Tensor:
     scaled = factor / diagonal
     core = scaled @ factor.T
     core.diagonal().add_(1)
-    features = features / units
-    along = torch.cholesky_solve(scaled @ features.T, torch.linalg.cholesky_ex(core).L)
-    return (features / diagonal).addmm_(along.T, scaled, alpha=-1).div_(units)
+    scaled /= units
+    along = features @ scaled.T @ _inverse(core)
+    return (features / (diagonal * units.square())).addmm_(along, scaled, alpha=-1)
+
+
+def _inverse(matrix: Tensor) -> Tensor:
+    """Of a small positive definite matrix. Multiplying by it is faster than solving."""
+    identity = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
+    root = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(matrix).L, identity, upper=False)
+    return root.T @ root
 
 
 class RotationMove(NamedTuple):
