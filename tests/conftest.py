@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -13,6 +14,11 @@ torch.set_num_threads(1)
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+def pytest_collection_finish():
+    # Else each full collection of garbage walks all that the test modules have imported.
+    gc.freeze()
 
 
 def pytest_addoption(parser):

@@ -28,7 +28,7 @@ from torch_slba.layerwise.state import LayerwiseRun
 from torch_slba.rotations.storage import is_sharded
 
 # The parameters that the guide does not reach are dithered in one of this many steps.
-_DITHER_PERIOD = 16
+_DITHER_PERIOD = 32
 # A guide that is asked for may wait this many steps for a signal.
 _STEPS_TO_WAKE = 4
 
