@@ -148,6 +148,7 @@ def test_a_hold_that_the_first_call_did_not_reach_is_explained():
         AdaptiveSLBA(model.parameters()).step(closure)
 
 
+@pytest.mark.plain_calls
 def test_a_stop_after_a_compiled_model_is_held():
     def step(model, optimizer):
         compiled = torch.compile(model, backend="eager")

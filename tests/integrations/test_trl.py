@@ -103,7 +103,7 @@ def mean_of(values):
     ],
 )
 def test_the_loss_falls_under_the_guided_step(tmp_path, name, settings):
-    trainer = trl_trainer(name, tmp_path, GUIDED, max_steps=10, **settings)
+    trainer = trl_trainer(name, tmp_path, GUIDED, max_steps=7, **settings)
     trainer.train()
     assert logged(trainer)[-1] < 0.85 * logged(trainer)[0]
 

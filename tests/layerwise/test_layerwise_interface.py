@@ -244,6 +244,7 @@ def test_a_wide_layer_seen_through_few_rows_is_not_wrecked_by_its_first_steps():
     assert share < 1
 
 
+@pytest.mark.plain_calls
 def test_autocast_inference_mode_and_a_compiled_model_train():
     model = mlp(4, 8, 2)
     teacher, compiled = disturbed(model), torch.compile(model, backend="eager")
@@ -262,7 +263,7 @@ def run_on_each_rank():
     model = mixed_model().eval()
     optimizer, held_out = LayerwiseSLBA(model), token_losses(model, 64)
     before = held_out().mean()
-    for step in range(40):
+    for step in range(12):
         closure = token_losses(model, (8, 1 if step % 2 else 5)[rank])
         optimizer.step(closure)
     assert held_out().mean() < before

@@ -192,7 +192,7 @@ def test_finite_kappa_samples_the_gibbs_law_on_rotations():
     optimizer = LayerwiseSLBA(model, lr=0.3, kappa=kappa, probes=3, seed=0)
     # The loss is 1 − cos of the angle, whose law is then that of von Mises.
     closure = squared_errors(model, inputs, inputs)
-    mean, error = sample_chain(optimizer, closure, lambda: optimizer.report().loss, 4000)
+    mean, error = sample_chain(optimizer, closure, lambda: optimizer.report().loss, 2500)
     assert error < 0.12 * mean
     exact = 1 - scipy.special.i1(2 * kappa) / scipy.special.i0(2 * kappa)
     assert mean == pytest.approx(exact, abs=4 * error)

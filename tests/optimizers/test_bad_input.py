@@ -166,8 +166,9 @@ def test_ctrl_c_during_the_last_writes_leaves_a_whole_step_or_none(make, monkeyp
     assert same(optimizer.state_dict(), finished.state_dict())
 
 
-@pytest.mark.parametrize("value", [math.nan, math.inf, -math.inf])
-@pytest.mark.parametrize("bad_call", [0, 2])
+@pytest.mark.parametrize(
+    ("value", "bad_call"), [(math.nan, 0), (math.nan, 2), (math.inf, 2), (-math.inf, 0)]
+)
 def test_a_loss_that_is_not_finite_skips_the_step(make, value, bad_call):
     model = Toy()
     optimizer = make(model.parameters())

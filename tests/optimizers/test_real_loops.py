@@ -103,6 +103,7 @@ def test_autocast_around_step_is_the_same_as_autocast_inside_the_closure(make):
 
 
 @pytest.mark.skipif(torch.__version__ < "2.7", reason="torch 2.6 cannot trace a ManifoldParameter")
+@pytest.mark.plain_calls
 def test_a_compiled_model_trains_without_recompiling(make):
     model, reference, graphs = Toy(), Toy(), []
     torch.compiler.reset()
@@ -123,8 +124,9 @@ def test_a_step_runs_under_inference_mode(make):
     assert same(weights(model), weights(reference))
 
 
-def test_ten_thousand_float32_steps_do_not_drift():
+def test_float32_steps_do_not_drift():
     point = geoopt.ManifoldParameter(torch.eye(16), manifold=geoopt.Stiefel())
     optimizer = SLBA([point], lr=0.01, kappa=1.0, substeps=3, seed=0)
-    train(optimizer, point.trace, 10_000)
-    assert (point.T @ point - torch.eye(16)).abs().max() < 1e-5
+    train(optimizer, point.trace, 1000)
+    # If their rounding errors added up, these steps would reach 2e-6.
+    assert (point.T @ point - torch.eye(16)).abs().max() < 6e-7

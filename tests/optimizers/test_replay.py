@@ -11,7 +11,7 @@ from optimizers.toy import same, train, weights
 from torch import nn
 from torch.nn.utils.parametrizations import spectral_norm
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = [pytest.mark.filterwarnings("error::RuntimeWarning"), pytest.mark.plain_calls]
 
 GENERATORS = {
     "python": (random.seed, lambda: random.gauss(0, 1)),

@@ -193,6 +193,7 @@ def test_a_copy_has_its_own_rotations_on_the_manifold(duplicate):
 
 
 @pytest.mark.skipif(torch.__version__ < "2.7", reason="torch 2.6 cannot trace a ManifoldParameter")
+@pytest.mark.plain_calls
 def test_a_compiled_model_is_one_graph_and_follows_the_rotations():
     model, x = nn.Sequential(ReadsWeight(), *mlp()), torch.randn(2, 8)
     rotations = add_rotations(model, ["inner", "1"], 4)
