@@ -29,10 +29,8 @@ class GuidedReference:
         self.means: dict[object, Tensor] = {}
         self.shares: dict[nn.Module, Tensor] = {}
 
-    def running(self, name: object, value: Tensor, period: int = 1) -> Tensor:
-        """The plain mean of nine steps. Then it forgets, and is updated once in each period."""
-        later = 0 if self.steps % period else 1 - 0.9**period
-        share = 1 / (self.steps + 1) if self.steps < 9 else later
+    def running(self, name: object, value: Tensor) -> Tensor:
+        share = max(1 / (self.steps + 1), 0.1)
         self.means[name] = torch.lerp(self.means.get(name, value), value, share)
         return self.means[name]
 
@@ -112,9 +110,9 @@ class GuidedReference:
             layer.weight -= length * move
         for layer in used:
             rows = inputs[layer].flatten(0, 1)
-            self.running((layer, "squares"), rows.square().mean(0), period=4)
+            self.running((layer, "squares"), rows.square().mean(0))
             rows = rows / self.units(layer)
-            self.running((layer, "moment"), rows.T @ rows / len(rows), period=4)
+            self.running((layer, "moment"), rows.T @ rows / len(rows))
         self.steps += 1
         return centre.mean()
 

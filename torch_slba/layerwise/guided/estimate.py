@@ -123,11 +123,11 @@ def _agreed(ranks: Ranks, replays: Replays, measure: Callable[[], Value]) -> Val
 
 
 def _observed(guide: Guide, layers: Mapping[Name, Layer]) -> dict[Name, Statistics]:
-    moments, share = dict(guide.moments), guide.share_of_moments
+    moments = dict(guide.moments)
     for name, layer in layers.items():
         move, sample = layer.move, layer.inputs.sample
-        if len(sample) and (share or name not in moments):
-            moments[name] = move.observed(moments.get(name), sample, share)
+        if len(sample):
+            moments[name] = move.observed(moments.get(name), sample, guide.newest_share)
     return moments
 
 

@@ -10,8 +10,6 @@ from torch_slba.layerwise.guided.repetition import Repetition
 from torch_slba.layerwise.guided.structure import Key, Structure
 
 _NEWEST_SHARE = 0.1
-# Once their running mean is full, the inputs' moments are updated in one of this many steps.
-_MOMENTS_PERIOD = 4
 
 
 class Share(NamedTuple):
@@ -52,13 +50,6 @@ class Guide(NamedTuple):
     def newest_share(self) -> float:
         """That of this step in a running mean."""
         return max(1 / (self.steps + 1), _NEWEST_SHARE)
-
-    @property
-    def share_of_moments(self) -> float:
-        """Moments that are updated seldom forget as fast. It is 0 in the steps between."""
-        if self.newest_share > _NEWEST_SHARE:
-            return self.newest_share
-        return 0.0 if self.steps % _MOMENTS_PERIOD else 1 - (1 - _NEWEST_SHARE) ** _MOMENTS_PERIOD
 
 
 def save_guide(guide: Guide) -> dict[str, Any]:
