@@ -217,8 +217,9 @@ def test_report_of_the_whole_benchmark(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Memory is read from Linux's /proc.")
-def test_peak_memory_sees_a_block_that_has_been_freed(tmp_path):
+def test_peak_memory_sees_a_block_that_has_been_freed_and_no_earlier_one(tmp_path):
     def allocate():
+        torch.ones(200 * 2**20, dtype=torch.uint8)
         memory = PeakMemory()
         torch.ones(100 * 2**20, dtype=torch.uint8)
         (tmp_path / "peak").write_text(str(memory.extra_mib()))

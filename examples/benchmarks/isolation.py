@@ -4,6 +4,7 @@ import ctypes
 import multiprocessing
 import sys
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from multiprocessing.connection import wait
 from pathlib import Path
 
@@ -43,6 +44,9 @@ class PeakMemory:
 
     def __init__(self) -> None:
         release_free_memory()
+        # This resets the peak, which a parent's garbage or the loading of a model may have set.
+        with suppress(OSError):
+            STATUS.with_name("clear_refs").write_text("5")
         self.before = resident_mib()
 
     def extra_mib(self) -> float | None:
