@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_slba.layerwise.monitoring.summary import Row
 from torch_slba.transfers import on_host
 
-#: The steps that one point of a curve covers. They include the guided step's rare dither.
+#: The steps that one point of a curve covers.
 PERIOD = 16
 MOST_CURVES = 32
 
