@@ -19,7 +19,7 @@ from torch import nn
 from torch.nn import functional as F
 
 from torch_slba import LayerwiseSLBA
-from torch_slba.layerwise.guided import top
+from torch_slba.layerwise.guided import estimate, top
 from torch_slba.layerwise.guided.attribution import attribute
 from torch_slba.layerwise.guided.softmax import MOST_KEPT_CLASSES
 
@@ -143,6 +143,30 @@ def test_a_wide_stream_tells_many_positions_apart_in_one_replay(pooling, monkeyp
     # The head's outputs take 13 replays, and the positions would take 28 one by one.
     optimizer = case.train(1, guided=True)
     assert optimizer.replays < 13 + length / 2
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_pooled_text_is_one_row_with_the_gradient_of_all_its_tokens(sign, monkeypatch):
+    texts, length, width = 6, 7, 384
+    model = Residual(width=width)
+    model.head = Pooling(torch.tensor([1.0, 2, 0, 4, sign, 6, 7]) / length**2, width)
+    found, gather = [], estimate.gather_layers
+    monkeypatch.setattr(estimate, "gather_layers", lambda *a: found.append(a[0]) or gather(*a))
+    tokens = torch.randint(model.table.num_embeddings, (texts, length))
+
+    def closure():
+        return F.cross_entropy(model(tokens), tokens[:, 0] % 3, reduction="none")
+
+    closure().sum().backward()
+    optimizer = LayerwiseSLBA(model, seed=0, guided=True)
+    optimizer.step(closure)
+    guide = optimizer._run.guide
+    layer = found[0][guide.structure.tail[0], "weightbias"]
+    inputs, errors = layer.rows()
+    assert len(inputs) == len(errors) == texts
+    measured = (errors * (1 + guide.error_squares)).T @ inputs
+    # The norm hides two directions of 384, and bfloat16 rounds the inputs.
+    assert cosine(measured, layer.move.weight.parameter.grad) > 1 - 4 / width
 
 
 class AttentionPooling(nn.Module):

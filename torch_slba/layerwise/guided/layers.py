@@ -10,6 +10,7 @@ from torch_slba.evaluation.ranks import Ranks
 from torch_slba.layerwise.capture.sites import TrainedParameters
 from torch_slba.layerwise.guided.inputs import Inputs, inputs_of
 from torch_slba.layerwise.guided.moves import LinearMove, Move, RotationMove, Rows
+from torch_slba.layerwise.guided.pooling import Pooled
 from torch_slba.layerwise.guided.projections import Place, Projection, rows_of
 from torch_slba.layerwise.guided.replays import Replays
 from torch_slba.layerwise.guided.shares import used_writers
@@ -120,6 +121,10 @@ def collect_layers(
     keys = sorted(filter(is_whole, moved_keys(structure, writers)))
     tokens, inputs = inputs_of(keys, trace, replays, top.tokens, top.direction)
     error = top.direction[tokens.live] / count
+    if errors.pools is not None:
+        pooled = Pooled.of(error, errors.pools[tokens.live])
+        error, tokens = pooled.errors, tokens._replace(live=tokens.live[pooled.tokens])
+        inputs = {key: own._replace(live=pooled.inputs(own.live)) for key, own in inputs.items()}
     slope = (top.direction * errors.outputs[last]).sum()
 
     def scale_of(own: Tensor) -> Tensor:

@@ -66,8 +66,11 @@ class Sources(NamedTuple):
 
 def spread(
     error: Tensor, losses: np.ndarray, trace: Trace, lower: Key, sources: Sources
-) -> tuple[Tensor, np.ndarray]:
-    """Give each upper row's error to the rows that it was picked or pooled from."""
+) -> tuple[Tensor, np.ndarray, Tensor | None]:
+    """Give each upper row's error to the rows that it was picked or pooled from.
+
+    If each text is pooled into one row, the last result is the text of each lower row.
+    """
     shapes = [forward.calls[lower].shape for forward in trace.forwards]
     lengths = [shape[1:-1].numel() for shape in shapes for _ in range(shape[0])]
     texts = torch.arange(len(lengths)).repeat_interleave(torch.tensor(lengths)).to(error.device)
@@ -76,6 +79,7 @@ def spread(
     if (text := sources.number(texts, len(lengths))) is None:
         raise Unguided("the head mixes rows that lie along the first axis of the stream")
     result, owners = error.new_zeros(len(texts), error.shape[1]), np.full(len(lengths), -1)
+    pools = None
     if (position := sources.number(positions, max(lengths))) is not None:
         picked = (starts[text] + position).clamp_max(len(texts) - 1)
         add_rows(result, picked, error)
@@ -88,5 +92,29 @@ def spread(
         members = error.new_zeros(len(lengths), count)
         members.index_put_((texts, blocks), is_real.to(error), accumulate=True)
         result = (sums / members.clamp_min(1)[..., None])[texts, blocks] * is_real[:, None]
+        pools = texts if len(text.unique()) == len(text) else None
     np.maximum.at(owners, text.cpu().numpy(), losses)
-    return result, owners.repeat(lengths)
+    return result, owners.repeat(lengths), pools
+
+
+class Pooled(NamedTuple):
+    """One row for each text. Its tokens have parallel errors, so Σ error ⊗ input stays the same."""
+
+    errors: Tensor
+    #: The number of one token of each text.
+    tokens: Tensor
+    #: For each token, its text's row and its share of that row's error.
+    rows: Tensor
+    shares: Tensor
+
+    @classmethod
+    def of(cls, errors: Tensor, texts: Tensor) -> "Pooled":
+        _, rows, counts = texts.unique_consecutive(return_inverse=True, return_counts=True)
+        sums = add_rows(errors.new_zeros(len(counts), errors.shape[1]), rows, errors)
+        shares = (errors * sums[rows]).sum(1) / sums.square().sum(1)[rows]
+        return cls(sums, counts.cumsum(0) - 1, rows, shares.nan_to_num_(0, 0, 0))
+
+    def inputs(self, inputs: Tensor) -> Tensor:
+        weighted = self.shares.to(inputs.device)[:, None] * inputs
+        sums = weighted.new_zeros(len(self.errors), inputs.shape[1])
+        return add_rows(sums, self.rows.to(inputs.device), weighted)

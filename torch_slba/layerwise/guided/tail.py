@@ -36,6 +36,8 @@ class Errors(NamedTuple):
     losses: dict[Key, np.ndarray]
     #: The mean size of a random shift of the top that changes the reader's inputs by RADIUS.
     top_shift: float
+    #: The text of each row at the top, if the head pools each text into one row.
+    pools: Tensor | None
 
 
 def split_rows(trace: Trace, key: Key, matrix: Tensor) -> dict:
@@ -74,15 +76,15 @@ def pull_back(
     trace: Trace, tail: tuple[Key, ...], head: HeadError, replays: Replays, draws: Draws
 ) -> Errors:
     outputs = {} if head.outputs is None else {tail[-1]: head.outputs}
-    error, losses, shift = head.inputs, {tail[-1]: head.losses}, 0.0
+    error, losses, shift, pools = head.inputs, {tail[-1]: head.losses}, 0.0, None
     for upper, lower in zip(tail[:0:-1], tail[-2::-1], strict=True):
         if upper != tail[-1]:
             call = trace.forwards[0].calls[upper]
             error = outputs[upper] @ call.projection.matrix(call.like).to(error)
-        outputs[lower], losses[lower], shift = _cross(
+        outputs[lower], losses[lower], shift, pools = _cross(
             trace, lower, upper, error, losses[upper], replays, draws
         )
-    return Errors(outputs, error, losses, shift)
+    return Errors(outputs, error, losses, shift, pools)
 
 
 def _cross(
@@ -93,7 +95,7 @@ def _cross(
     losses: np.ndarray,
     replays: Replays,
     draws: Draws,
-) -> tuple[Tensor, np.ndarray, float]:
+) -> tuple[Tensor, np.ndarray, float, Tensor | None]:
     """From the error in the upper layer's inputs to that in the lower one's outputs."""
     calls = [forward.calls[lower] for forward in trace.forwards]
     rows, width = sum(call.rows for call in calls), calls[0].shape[-1]
@@ -117,7 +119,7 @@ def _cross(
         size /= max(ratio, 1 / 30)
     scaled, shift = error * response * signs / size, size / max(ratio, 1 / 30)
     if is_aligned:
-        return scaled, losses, shift
+        return scaled, losses, shift, None
 
-    sources = Sources(respond, response, draws)
-    return *spread(scaled, losses, trace, lower, sources), shift
+    scaled, losses, pools = spread(scaled, losses, trace, lower, Sources(respond, response, draws))
+    return scaled, losses, shift, pools
