@@ -52,14 +52,21 @@ def test_a_resumed_run_has_the_same_bits(kind, pause):
     assert (resumed.evaluations, resumed.replays) == (optimizer.evaluations, optimizer.replays)
 
 
-@pytest.mark.parametrize("file", ["format_3.pt", "format_4.pt"])
+@pytest.mark.parametrize("file", ["format_3.pt", "format_4.pt", "format_5.pt"])
 def test_an_older_state_continues_its_run(file):
     saved, case = torch.load(Path(__file__).with_name(file), weights_only=True), residual()
     case.model.load_state_dict(saved["before"])
     optimizer = LayerwiseSLBA(case.model)
     optimizer.load_state_dict(saved["state"])
     run(optimizer, case.losses, batches(6)[5:])
-    torch.testing.assert_close(case.model.state_dict(), saved["after"], atol=1e-4, rtol=0)
+    for name, weight in case.model.state_dict().items():
+        move, old_move = (each - saved["before"][name] for each in (weight, saved["after"][name]))
+        # Those releases had one rate for the head and the writers, so only the lengths may differ.
+        torch.testing.assert_close(
+            move * old_move.norm(), old_move * move.norm(), atol=1e-6, rtol=0
+        )
+        if not name.startswith("head"):
+            assert float(move.norm()) == pytest.approx(float(old_move.norm()), rel=0.1)
 
 
 def test_a_run_of_the_plain_dither_finds_the_guide_when_it_is_resumed():

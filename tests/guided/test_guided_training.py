@@ -212,6 +212,26 @@ def test_a_small_untrained_tagger_learns_its_embeddings():
     assert max(losses) < 1.5 * losses[0]
 
 
+@pytest.mark.parametrize("writers_lr", [0.3, 3e-3, 3e-6])
+def test_a_new_head_learns_however_slow_the_writers_are(writers_lr):
+    case = residual()
+    head, blocks = case.model.head.parameters(), case.model.blocks.parameters()
+    before = case.held_out()
+    case.train(params=[{"params": head}, {"params": blocks, "lr": writers_lr}], guided=True)
+    # The table alone tells the 12 tokens apart, so the head can learn the whole task.
+    assert case.held_out() < before / 10
+
+
+def test_a_head_that_is_tied_to_an_embedding_keeps_the_writers_rate():
+    probes = []
+    for is_tied in (False, True):
+        case = residual()
+        if is_tied:
+            case.model.table.weight = case.model.head.weight
+        probes.append(case.train(4, guided=True)._run.guide.head_length.probes)
+    assert probes == [3, 0]
+
+
 def test_a_head_that_doubles_between_two_probes_quarters_the_rate():
     rates = []
     for factor in (1, 2):

@@ -130,6 +130,8 @@ def from_record(record: dict[str, Any]) -> LayerwiseRun:
         learnt = _from_format_2(learnt)
     if record["format_version"] <= 3:
         learnt = learnt | {"guide": learnt["guide"] | {"repetition": ()}}
+    if record["format_version"] <= 5:
+        learnt = learnt | {"guide": learnt["guide"] | {"head_length": ()}}
     return LayerwiseRun(
         **{each.name: record[each.name] for each in fields(Counters)},
         loss_statistics=LossStatistics(**record["landscape"]),

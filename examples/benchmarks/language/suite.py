@@ -36,15 +36,20 @@ flan_t5 = partial(tasks.generation, "google/flan-t5-small", tasks.SEQ2SEQ, data.
 tagging = partial(tasks.labelling, tasks.tagged_words)
 questions = partial(tasks.labelling, tasks.questions)
 instructions = partial(smollm2, data.read_instructions, models.all_linear)
-#: On the output projections of GPT-2's attention and MLPs.
+#: On the output projections of attention and of the MLPs, in GPT-2 and in BERT.
 rotations = partial(models.rotations, layers=["c_proj"], block_size=64)
+bert_rotations = partial(models.rotations, layers=["output.dense"])
 
 ENTRIES = {
     "e2e_linear": Entry(partial(distilgpt2, models.all_linear), E2E, (5e-4, 1e-3, 1e-3, 3e-5)),
     "e2e_rotations": Entry(partial(distilgpt2, rotations), E2E, (0.03, 0.1, 0.03, 1e-3)),
     "e2e_lora": Entry(partial(distilgpt2, models.lora), E2E, (5e-3, 3e-2, 3e-2, 1e-3)),
-    "pos": Entry(tagging, POS, (1e-3, 3e-3, 3e-3, 1e-4), batch=16),
-    "trec": Entry(questions, TREC, (3e-4, 1e-3, 1e-3, 1e-4), batch=16),
+    "pos": Entry(partial(tagging, models.all_linear), POS, (1e-3, 3e-3, 3e-3, 1e-4), batch=16),
+    "pos_rotated": Entry(partial(tagging, bert_rotations), POS, (0.03, 0.1, 0.03, 1e-3), batch=16),
+    "trec": Entry(partial(questions, models.all_linear), TREC, (3e-4, 1e-3, 1e-3, 1e-4), batch=16),
+    "trec_rotated": Entry(
+        partial(questions, bert_rotations), TREC, (0.01, 0.03, 0.03, 1e-3), batch=16
+    ),
     "instructions": Entry(instructions, INSTRUCTIONS, (3e-4, 1e-3, 1e-3, 3e-5), steps=40),
     "e2e_t5": Entry(partial(flan_t5, models.all_linear), E2E, (1e-3, 3e-3, 3e-3, 1e-4)),
 }

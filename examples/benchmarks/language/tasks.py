@@ -188,11 +188,17 @@ def questions(files: tuple[Path, ...]) -> tuple[list[Example], list[Example], in
     return encode(training), encode(sample(held_out, HELD_OUT_LABELLED)), len(classes)
 
 
-def labelling(examples: Callable, seed: int, files: tuple[Path, ...], size: int) -> Task:
-    """The encoder's linear layers and a new head learn a label for each word, or for each text."""
+def labelling(
+    examples: Callable,
+    unfreeze: Callable[[nn.Module], None],
+    seed: int,
+    files: tuple[Path, ...],
+    size: int,
+) -> Task:
+    """A part of the encoder and a new head learn a label for each word, or for each text."""
     training, held_out, classes = examples(files)
     encoder = models.copy_of(ENCODER, "AutoModel")
-    models.all_linear(encoder)
+    unfreeze(encoder)
     torch.manual_seed(seed)
     model = models.Labeller(encoder, classes, pools=training[0].labels.ndim == 0).eval()
 

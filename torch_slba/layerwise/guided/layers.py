@@ -43,6 +43,11 @@ class Layer(NamedTuple):
         whole = torch.cat(self.halves)
         return self._replace(halves=Halves(whole, whole))
 
+    def unscaled(self) -> "Layer":
+        """With the errors of the mean loss itself."""
+        errors = (self.errors * (self.factor / self.scale)).nan_to_num_(0, 0, 0)
+        return self._replace(errors=errors, factor=1.0, scale=torch.ones_like(self.scale))
+
     def rows(self, chosen: Tensor | None = None) -> Rows:
         inputs, errors, member = self.inputs.live, self.errors, self.move.members[0]
         if chosen is not None:

@@ -73,7 +73,7 @@ class Length(NamedTuple):
         size = min(self.size * self.gain / gain, _LARGEST_SHIFT / self.shift)
         return self._replace(size=size, gain=gain)
 
-    def updated(self, probed: Probed) -> "Length":
+    def updated(self, probed: Probed, trusted: int = _TRUSTED_PROBES) -> "Length":
         slope, curvature = (probed.backward - probed.forward) / 2, probed.forward + probed.backward
         steepness = math.hypot(slope, probed.error)
         sign = slope / steepness if steepness else 0.0
@@ -86,7 +86,7 @@ class Length(NamedTuple):
             size = min(best, _SMALL_SHIFT / shift)
         # From far below, the size could not rise again in time when new data comes.
         size = max(size, _LEAST_SHIFT / shift)
-        share = max(1 / (self.probes + 1 + _TRUSTED_PROBES), _LEAST_SHARE_OF_SIGN)
+        share = max(1 / (self.probes + 1 + trusted), _LEAST_SHARE_OF_SIGN)
         # Where both ends are far uphill, the higher one need not lie on the side of the slope.
         share *= probed.rate < 2 * best
         sign = self.sign + share * (sign - self.sign)

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_slba.arrays import Array
@@ -56,6 +57,13 @@ def try_moves(
         changes.append(losses)
         shift += float(moved[real].abs().mean()) / (2 * size) if size else 0.0
     return Trial(changes[0], changes[1], shift)
+
+
+def head_shift(layer: Layer, moments: Statistics, head: Key, trace: Trace, ranks: int) -> Tensor:
+    """Of the head's outputs in all forwards, when it alone is probed at a rate of 1."""
+    calls = zip(layer.calls.values(), trace.forwards, strict=True)
+    parts = [_shift(layer, moments, halves, 2 * ranks, own.inputs[head]) for halves, own in calls]
+    return torch.cat(parts).nan_to_num_(0, 0, 0)
 
 
 def _shift(

@@ -1,9 +1,9 @@
 """The guided step's further calls of the closure. All ranks make the same number of them."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from torch import Tensor, nn
 
@@ -23,6 +23,7 @@ from torch_slba.layerwise.probing.passes import Passes
 
 #: From a layer's inputs, as a matrix, to a shift of its inputs or its outputs.
 Shift = Callable[[Tensor], Tensor]
+Value = TypeVar("Value")
 
 
 class Changes(NamedTuple):
@@ -89,7 +90,7 @@ def _shifted(tensor: Tensor, shift: Shift, inputs: Tensor) -> Tensor:
 
 
 class Replays:
-    """Inside ``in_turn()``, ranks may differ in the calls that they need."""
+    """Inside ``agreed()``, ranks may differ in the calls that they need."""
 
     def __init__(
         self,
@@ -112,17 +113,20 @@ class Replays:
         self._passes.ranks.any(True)
         return self._run(cut, changes, is_replay)
 
-    @contextmanager
-    def in_turn(self) -> Iterator[None]:
-        """Afterwards, keep the other ranks company, since a closure may communicate."""
+    def agreed(self, measure: Callable[[], Value]) -> Value:
+        """A measurement's result, or on all ranks the first reason that one of them gave up."""
+        results, reason = [], None
         try:
-            yield
-        except Unguided:
-            self._idle()
-            raise
+            results.append(measure())
+        except Unguided as failure:
+            reason = str(failure), failure.is_worth_a_warning
         self._idle()
+        if reasons := [each for each in self._passes.ranks.gather(reason) if each]:
+            raise Unguided(*reasons[0])
+        return results[0]
 
     def _idle(self) -> None:
+        """Keep the other ranks company, since a closure may communicate."""
         while self._passes.ranks.any(False):
             with suppress(ReplayFailure):
                 self._run(Cut.HEAD, Changes(runs_head=not self._can_skip_head()), True)

@@ -45,6 +45,8 @@ class Guide(NamedTuple):
     #: For each frozen prefix that was tried: whether skipping it keeps the losses.
     prefixes: Mapping[int, bool] = {}
     repetition: Repetition = Repetition()
+    #: That of a trained head's last layer.
+    head_length: Length = Length()
 
     @property
     def newest_share(self) -> float:
@@ -69,6 +71,7 @@ def load_guide(saved: dict[str, Any]) -> Guide:
         shares={key: Share(*share) for key, share in saved["shares"]},
         moments=dict(saved["moments"]),
         length=Length(*saved["length"]),
+        head_length=Length(*saved["head_length"]),
         prefixes=dict(saved["prefixes"]),
         repetition=Repetition(*saved["repetition"]),
     )

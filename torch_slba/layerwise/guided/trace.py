@@ -11,7 +11,7 @@ from torch_slba.layerwise.caching.recorder import Recorder
 from torch_slba.layerwise.caching.records import Cut
 from torch_slba.layerwise.guided.logits import Tape
 from torch_slba.layerwise.guided.projections import Listener, Place, Projection, unseen
-from torch_slba.layerwise.guided.softmax import Classes
+from torch_slba.layerwise.guided.softmax import MOST_KEPT_CLASSES, Classes
 from torch_slba.layerwise.guided.structure import NARROW_WIDTH, Key, Keys, Structure
 
 # The kept inputs may take this share of the weights' bytes, or this many.
@@ -111,10 +111,10 @@ class Trace(Listener):
             forward.mask = self._mask
         elif key in self._tail:
             forward.inputs[key] = inputs.detach().clone()
-        is_narrow = output.shape[-1] <= NARROW_WIDTH
-        if key in self._tail[:-1] or (key == self._tail[-1] and is_narrow):
+        if key in self._tail[:-1] or (key in self._tail and output.shape[-1] <= MOST_KEPT_CLASSES):
             forward.sizes[key] = output.abs().nan_to_num_(0, 0, 0).mean(dtype=torch.float32)
         if key == self._tail[-1]:
+            is_narrow = output.shape[-1] <= NARROW_WIDTH
             forward.logits = output.detach().clone() if is_narrow else None
             is_new = self.classes is None or call.projection.module is None
             self.classes = (
