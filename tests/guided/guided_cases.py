@@ -8,7 +8,7 @@ import transformers as hf
 from torch import nn
 from torch.nn import functional as F
 
-from torch_slba import LayerwiseSLBA
+from torch_slba import LayerwiseSLBA, add_rotations
 
 VOCABULARY, WIDTH, LENGTH = 200, 32, 7
 #: The tasks use only so many of the tokens, and map each to a target of its own.
@@ -191,6 +191,15 @@ class Residual(nn.Module):
 def residual(model=None, loss=token_losses):
     model = model or Residual()
     return Case(model, lambda tokens: loss(model(tokens), answers(tokens)))
+
+
+def rotated_with_head():
+    """Rotations of the writers, under a head that is trained too."""
+    model = Residual()
+    model.blocks.requires_grad_(False)
+    add_rotations(model, [f"blocks.{index}.2" for index in range(3)], block_size=16)
+    model.head.requires_grad_()
+    return residual(model)
 
 
 KINDS = [causal, tied, sequence_to_sequence, masked, tagger, residual]

@@ -17,6 +17,7 @@ from guided.guided_cases import (
     first_token_classifier,
     llama,
     residual,
+    rotated_with_head,
     weights_of,
 )
 from layerwise.layerwise_cases import cosine
@@ -36,7 +37,7 @@ def run(optimizer, losses, tokens):
         optimizer.step(lambda batch=batch: losses(batch))
 
 
-@pytest.mark.parametrize("kind", [causal, first_token_classifier])
+@pytest.mark.parametrize("kind", [causal, first_token_classifier, rotated_with_head])
 @pytest.mark.parametrize("pause", [1, 7])
 def test_a_resumed_run_has_the_same_bits(kind, pause):
     case, copy, tokens, file = kind(), kind(), batches(10), io.BytesIO()
@@ -59,14 +60,7 @@ def test_an_older_state_continues_its_run(file):
     optimizer = LayerwiseSLBA(case.model)
     optimizer.load_state_dict(saved["state"])
     run(optimizer, case.losses, batches(6)[5:])
-    for name, weight in case.model.state_dict().items():
-        move, old_move = (each - saved["before"][name] for each in (weight, saved["after"][name]))
-        # Those releases had one rate for the head and the writers, so only the lengths may differ.
-        torch.testing.assert_close(
-            move * old_move.norm(), old_move * move.norm(), atol=1e-6, rtol=0
-        )
-        if not name.startswith("head"):
-            assert float(move.norm()) == pytest.approx(float(old_move.norm()), rel=0.1)
+    torch.testing.assert_close(case.model.state_dict(), saved["after"], atol=1e-4, rtol=0)
 
 
 def test_a_run_of_the_plain_dither_finds_the_guide_when_it_is_resumed():
@@ -154,7 +148,7 @@ def test_two_ranks_agree_and_move_like_one(tmp_path):
     torchrun(__file__, tmp_path)
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))
     assert are_equal(first["weights"], second["weights"])
-    assert first["remaining"] < 0.7
+    assert max(first["remaining"]) < 0.7
     assert cosine(first["change"], guided_change(lambda case: case.losses, batches(4))) > 0.95
 
 
@@ -165,9 +159,11 @@ if __name__ == "__main__":
     own = slice(0, 3) if rank else slice(3, 8)
     change = guided_change(lambda case: case.losses, batches(4)[:, own])
     torch.manual_seed(0)
-    case = causal()
-    before = case.held_out()
-    run(LayerwiseSLBA(case.model, guided=True), case.losses, batches(12)[:, own])
-    result = {"weights": weights_of(case.model), "remaining": case.held_out() / before}
+    result = {"weights": [], "remaining": []}
+    for case in (causal(), rotated_with_head()):
+        before = case.held_out()
+        run(LayerwiseSLBA(case.model, guided=True), case.losses, batches(12)[:, own])
+        result["weights"] += weights_of(case.model)
+        result["remaining"].append(case.held_out() / before)
     torch.save(result | {"change": change}, Path(sys.argv[1]) / f"{rank}.pt")
     dist.destroy_process_group()

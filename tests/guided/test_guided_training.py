@@ -17,6 +17,7 @@ from guided.guided_cases import (
     causal,
     llama,
     residual,
+    rotated_with_head,
     tagger,
     token_losses,
     weights_of,
@@ -212,24 +213,23 @@ def test_a_small_untrained_tagger_learns_its_embeddings():
     assert max(losses) < 1.5 * losses[0]
 
 
-@pytest.mark.parametrize("writers_lr", [0.3, 3e-3, 3e-6])
-def test_a_new_head_learns_however_slow_the_writers_are(writers_lr):
-    case = residual()
-    head, blocks = case.model.head.parameters(), case.model.blocks.parameters()
-    before = case.held_out()
-    case.train(params=[{"params": head}, {"params": blocks, "lr": writers_lr}], guided=True)
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("rotations_lr", [0.3, 3e-6])
+def test_a_new_head_learns_however_slow_the_rotations_are(rotations_lr, sign):
+    case = rotated_with_head()
+    head, rotations = case.model.head.parameters(), case.model.blocks.parameters()
+    groups, before = [{"params": head}, {"params": rotations, "lr": rotations_lr}], case.held_out()
+    signed = case._replace(losses=lambda tokens: sign * case.losses(tokens))
+    signed.train(params=groups, guided=True, maximize=sign < 0)
     # The table alone tells the 12 tokens apart, so the head can learn the whole task.
     assert case.held_out() < before / 10
 
 
-def test_a_head_that_is_tied_to_an_embedding_keeps_the_writers_rate():
-    probes = []
-    for is_tied in (False, True):
-        case = residual()
-        if is_tied:
-            case.model.table.weight = case.model.head.weight
-        probes.append(case.train(4, guided=True)._run.guide.head_length.probes)
-    assert probes == [3, 0]
+def test_only_an_untied_head_over_rotations_has_a_rate_of_its_own():
+    tied = rotated_with_head()
+    tied.model.table.weight = tied.model.head.weight
+    cases = rotated_with_head(), tied, residual()
+    assert [case.train(4, guided=True)._run.guide.head_length.probes for case in cases] == [3, 0, 0]
 
 
 def test_a_head_that_doubles_between_two_probes_quarters_the_rate():

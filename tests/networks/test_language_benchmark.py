@@ -22,7 +22,7 @@ T5_SIZE = {"d_model": 16, "d_ff": 8, "d_kv": 8, "num_layers": 2, "decoder_start_
 CONFIGS = {
     "distilgpt2": transformers.GPT2Config(**SIZE, hidden_size=64, n_inner=64),
     "SmolLM2": transformers.LlamaConfig(**SIZE, hidden_size=16, intermediate_size=8),
-    "MiniLM": transformers.BertConfig(**SIZE, hidden_size=16, intermediate_size=8),
+    "MiniLM": transformers.BertConfig(**SIZE, hidden_size=16, intermediate_size=16),
     "t5": transformers.T5Config(vocab_size=len(WORDS), feed_forward_proj="gated-gelu", **T5_SIZE),
 }
 PAIRS = [("a c", "e"), ("c", "g e a"), ("e e a", "c g"), ("g", "a")]

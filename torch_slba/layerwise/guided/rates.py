@@ -1,7 +1,7 @@
 """Probing the move, and learning its rates from the losses.
 
-A trained head's last layer has a rate of its own. At one rate for all, the stiffer part would hold
-back the other: under rotations a new head hardly grows, and over slow writers it overshoots.
+Over rotations, a trained head's last layer has a rate of its own, since at theirs a new head hardly
+grows. Weights can do the head's work themselves, and learn more in the long run under a slow head.
 """
 
 import math
@@ -16,7 +16,7 @@ from torch_slba.layerwise.caching.records import Cut
 from torch_slba.layerwise.capture.layers import Kind
 from torch_slba.layerwise.guided.layers import Layer, Name
 from torch_slba.layerwise.guided.length import Length, Probed
-from torch_slba.layerwise.guided.moves import Statistics
+from torch_slba.layerwise.guided.moves import LinearMove, RotationMove, Statistics
 from torch_slba.layerwise.guided.probe import Trial, head_shift, try_moves
 from torch_slba.layerwise.guided.replays import Changes, Replays
 from torch_slba.layerwise.guided.state import Guide
@@ -28,10 +28,12 @@ from torch_slba.layerwise.probing.passes import Passes
 
 
 def free_head(layers: Mapping[Name, Layer], head: Key, passes: Passes) -> Name | None:
-    """None if it is tied to an embedding, whose change no replay of the head would show."""
+    """The layer with a rate of its own. No replay would show the change of a tied embedding."""
+    if not passes.ranks.any(any(isinstance(each.move, RotationMove) for each in layers.values())):
+        return None
     tables = {key.site.weight for key in passes.survey.calls if key.site.kind == Kind.TABLE}
     for name, layer in layers.items():
-        if name[0] == head and not layer.move.is_before:
+        if name[0] == head and isinstance(layer.move, LinearMove):
             return None if layer.move.members[0].position in tables else name
     return None
 

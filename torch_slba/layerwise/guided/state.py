@@ -45,7 +45,7 @@ class Guide(NamedTuple):
     #: For each frozen prefix that was tried: whether skipping it keeps the losses.
     prefixes: Mapping[int, bool] = {}
     repetition: Repetition = Repetition()
-    #: That of a trained head's last layer.
+    #: That of a trained head over rotations.
     head_length: Length = Length()
 
     @property
