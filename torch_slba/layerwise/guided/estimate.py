@@ -92,8 +92,7 @@ def estimate_by_guide(
     length = guide.length.at_gain(_gain_of_head(structure, joined, top, ranks))
     alignment = sum(guide.shares[key].alignment for key in writers)
     first_rate = top_shifts[0] * math.sqrt(len(top.squares)) / (alignment * error)
-    rounding = max(*ranks.gather(passes.survey.rounding), run.rounding or 0)
-    prober = Prober(passes, trace, replays, structure, layers, earlier, damping, rounding)
+    prober = Prober(passes, trace, replays, structure, layers, earlier, damping, run.rounding or 0)
     guide, rates, probes = prober.paced(guide._replace(length=length), head, first_rate)
 
     error = guide.error + guide.newest_share * (damping * error - guide.error)

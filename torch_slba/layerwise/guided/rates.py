@@ -50,7 +50,7 @@ class Prober(NamedTuple):
     moments: Mapping[Name, Statistics]
     #: The factor on all moves of this step.
     damping: float
-    #: The relative rounding of the model's outputs.
+    #: The relative rounding that the run has measured, or 0.
     rounding: float
 
     def paced(
@@ -73,7 +73,7 @@ class Prober(NamedTuple):
     def _probe_below(
         self, length: Length, layers: Mapping[Name, Layer], first_rate: float
     ) -> tuple[Length, list[Array]]:
-        rate = length.probe_rate(self.rounding) if length.probes else first_rate
+        rate = self._probe_rate(length, first_rate)
         reader, replays, centre = self.structure.tail[1], self.replays, self.passes.centre
         trial = replays.agreed(
             lambda: try_moves(
@@ -92,7 +92,7 @@ class Prober(NamedTuple):
         shift = sum(ranks.gather(float(change.abs().mean() / size))) / ranks.count
         if not 0 < shift < math.inf:
             return length
-        rate = length.probe_rate(self.rounding) if length.probes else RADIUS / shift
+        rate = self._probe_rate(length, RADIUS / shift)
 
         def losses_at(factor: float) -> Array:
             changes = Changes(split_rows(trace, head, factor * change), runs_head=True)
@@ -103,6 +103,12 @@ class Prober(NamedTuple):
         return (
             length.updated(probed, trusted=0) if (probed := self._summed(trial, rate)) else length
         )
+
+    def _probe_rate(self, length: Length, first_rate: float) -> float:
+        if not length.probes:
+            return first_rate
+        passes = self.passes
+        return length.probe_rate(max(*passes.ranks.gather(passes.survey.rounding), self.rounding))
 
     def _summed(self, trial: Trial, rate: float) -> Probed | None:
         """Over all ranks, or None if it shows nothing."""
