@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from devices.device_cases import Tagger
 from devices.device_checks import OPTIMIZERS, step
-from processes import torchrun
+from processes import run_on_two_ranks
 
 from torch_slba.evaluation import ranks
 
@@ -57,18 +57,15 @@ def check_buckets():
 
 
 def run_on_each_rank():
-    dist.init_process_group("gloo")
     check_buckets()
     cases = [(build, False) for build in OPTIMIZERS.values()]
     for build, is_pooled in [*cases, (OPTIMIZERS["LayerwiseSLBA"], True)]:
         few, many = (collectives_in_steps(build, depth, is_pooled) for depth in (2, 6))
         assert 0 < many.total() <= few.total(), (few, many)
-    dist.destroy_process_group()
-    print("done")
 
 
 def test_a_steps_collectives_do_not_grow_with_the_layers():
-    assert torchrun(__file__).count("done") == 2
+    run_on_two_ranks(run_on_each_rank)
 
 
 @pytest.mark.parametrize(
@@ -87,7 +84,3 @@ def test_nccl_sends_from_the_ranks_own_gpu(monkeypatch, backend, data, messages,
     monkeypatch.setattr(torch.cuda, "current_device", lambda: chosen[-1])
     assert ranks._device_for_messages(torch.device(data)) == torch.device(messages)
     assert chosen[-1] == current
-
-
-if __name__ == "__main__":
-    run_on_each_rank()

@@ -1,7 +1,6 @@
 """The guided step through a resume, in half precision, in pieces, and on two ranks."""
 
 import io
-import sys
 from copy import deepcopy
 from pathlib import Path
 
@@ -21,7 +20,7 @@ from guided.guided_cases import (
     weights_of,
 )
 from layerwise.layerwise_cases import cosine
-from processes import torchrun
+from processes import run_on_two_ranks
 
 from torch_slba import LayerwiseSLBA
 from torch_slba.layerwise.guided import trace
@@ -144,16 +143,7 @@ def test_a_batch_without_labels_moves_nothing():
     assert are_equal(before, weights_of(case.model))
 
 
-def test_two_ranks_agree_and_move_like_one(tmp_path):
-    torchrun(__file__, tmp_path)
-    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))
-    assert are_equal(first["weights"], second["weights"])
-    assert max(first["remaining"]) < 0.7
-    assert cosine(first["change"], guided_change(lambda case: case.losses, batches(4))) > 0.95
-
-
-if __name__ == "__main__":
-    dist.init_process_group("gloo")
+def run_on_each_rank(folder):
     rank = dist.get_rank()
     # The ranks' batches differ in size, so they need different numbers of replays.
     own = slice(0, 3) if rank else slice(3, 8)
@@ -165,5 +155,12 @@ if __name__ == "__main__":
         run(LayerwiseSLBA(case.model, guided=True), case.losses, batches(12)[:, own])
         result["weights"] += weights_of(case.model)
         result["remaining"].append(case.held_out() / before)
-    torch.save(result | {"change": change}, Path(sys.argv[1]) / f"{rank}.pt")
-    dist.destroy_process_group()
+    torch.save(result | {"change": change}, folder / f"{rank}.pt")
+
+
+def test_two_ranks_agree_and_move_like_one(tmp_path):
+    run_on_two_ranks(run_on_each_rank, tmp_path)
+    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))
+    assert are_equal(first["weights"], second["weights"])
+    assert max(first["remaining"]) < 0.7
+    assert cosine(first["change"], guided_change(lambda case: case.losses, batches(4))) > 0.95

@@ -1,13 +1,11 @@
 """Each adapter on two gloo processes, against one process with the whole batch."""
 
 import itertools
-import sys
-from pathlib import Path
 
 import pytest
 import torch
 from integrations import trainer_cases as cases
-from processes import torchrun
+from processes import run_on_two_ranks
 
 from torch_slba import AdaptiveSLBA, LayerwiseSLBA
 
@@ -15,7 +13,6 @@ ADAPTERS = ["transformers", "accelerate", "lightning"]
 
 
 def worker(folder):
-    torch.distributed.init_process_group("gloo")
     rank = torch.distributed.get_rank()
     rows = cases.sentences(16)
     own_rows = [row for index, row in enumerate(rows) if index // 2 % 2 == rank]
@@ -42,7 +39,7 @@ def worker(folder):
 
 def test_two_processes_stay_equal_and_match_one_large_batch(tmp_path):
     # One test, so that parallel test workers do not each launch the processes.
-    torchrun(__file__, tmp_path)
+    run_on_two_ranks(worker, tmp_path)
     ranks = [torch.load(tmp_path / f"{rank}.pt") for rank in "01"]
     assert torch.equal(ranks[0]["built differently"], ranks[1]["built differently"])
     expected = {
@@ -56,7 +53,3 @@ def test_two_processes_stay_equal_and_match_one_large_batch(tmp_path):
     for kind, adapter in itertools.product(expected, ADAPTERS):
         assert torch.equal(ranks[0][kind][adapter][0], ranks[1][kind][adapter][0]), (kind, adapter)
         cases.assert_same_run(ranks[0][kind][adapter], expected[kind])
-
-
-if __name__ == "__main__":
-    worker(Path(sys.argv[1]))

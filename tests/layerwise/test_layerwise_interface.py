@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 from layerwise.layerwise_cases import disturbed, mlp, remaining_share, squared_errors, train
-from processes import torchrun
+from processes import run_on_two_ranks
 from torch import nn
 from torch.nn import functional as F
 
@@ -253,11 +253,10 @@ def test_autocast_inference_mode_and_a_compiled_model_train():
 
 
 def test_two_ranks_with_uneven_batches_stay_equal_and_fail_together():
-    assert torchrun(__file__).count("done") == 2
+    run_on_two_ranks(run_on_each_rank)
 
 
 def run_on_each_rank():
-    torch.distributed.init_process_group("gloo")
     rank = torch.distributed.get_rank()
     torch.manual_seed(rank)
     model = mixed_model().eval()
@@ -288,9 +287,3 @@ def run_on_each_rank():
     states = [None, None]
     torch.distributed.all_gather_object(states, (model.state_dict(), optimizer.evaluations))
     assert_same(*states)
-    torch.distributed.destroy_process_group()
-    print("done")
-
-
-if __name__ == "__main__":
-    run_on_each_rank()

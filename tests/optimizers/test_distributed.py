@@ -2,16 +2,14 @@
 
 import itertools
 import math
-import sys
 import warnings
 from functools import partial
-from pathlib import Path
 
 import pytest
 import torch
 import torch.distributed as dist
 from optimizers.toy import Toy, same, train, weights
-from processes import torchrun
+from processes import run_on_two_ranks
 
 from torch_slba import SLBA, AdaptiveSLBA, TensorBoardMonitor
 
@@ -65,7 +63,6 @@ def alone(make, **settings):
 
 
 def worker(folder):
-    dist.init_process_group("gloo")
     warnings.simplefilter("ignore")
     rank, results = dist.get_rank(), {}
     for name, make in OPTIMIZERS.items():
@@ -84,12 +81,11 @@ def worker(folder):
     with pytest.raises(ValueError, match="different parameters"):
         AdaptiveSLBA([torch.nn.Parameter(torch.zeros(2 + rank))]).step(lambda: 0.0)
     torch.save(results, folder / f"{rank}.pt")
-    dist.destroy_process_group()
 
 
 def test_two_ranks(tmp_path):
     # One test, so that parallel test workers do not each launch the processes.
-    torchrun(__file__, tmp_path)
+    run_on_two_ranks(worker, tmp_path)
     ranks = [torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1)]
     for (name, make), (rank, results) in itertools.product(OPTIMIZERS.items(), enumerate(ranks)):
         for dtype in (torch.float32, torch.bfloat16):
@@ -107,7 +103,3 @@ def test_two_ranks(tmp_path):
         assert same(results[probes][:2], expected)
         assert results[probes][2] == evaluations - 10 * (probes // 2)
     assert len(list((tmp_path / "logs").iterdir())) == 1
-
-
-if __name__ == "__main__":
-    worker(Path(sys.argv[1]))

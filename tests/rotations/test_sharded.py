@@ -1,13 +1,11 @@
 """FSDP2 on two real processes. Each runs every case, and the tests compare them with one."""
 
 import itertools
-import sys
-from pathlib import Path
 
 import pytest
 import torch
 import torch.distributed as dist
-from processes import torchrun
+from processes import run_on_two_ranks
 from rotations.rotation_cases import (
     ADAPTERS,
     OPTIMIZERS,
@@ -75,7 +73,7 @@ def run_on_this_rank(folder):
 @pytest.mark.skipif(torch.__version__ < "2.7", reason="fully_shard has no ignored_params in 2.6")
 def test_two_ranks_train_and_save_a_sharded_model(tmp_path):
     """One test, so that parallel workers do not each start the processes."""
-    torchrun(__file__, tmp_path)
+    run_on_two_ranks(run_on_this_rank, tmp_path)
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
     for run in RUNS:
         sharded, whole = first[run]
@@ -90,9 +88,3 @@ def test_two_ranks_train_and_save_a_sharded_model(tmp_path):
     for results, case in itertools.product((first, second), ("added later", "loaded")):
         torch.testing.assert_close(results[case], losses(plain))
     assert "is sharded" in first["merge"]
-
-
-if __name__ == "__main__":
-    dist.init_process_group("gloo")
-    run_on_this_rank(Path(sys.argv[1]))
-    dist.destroy_process_group()
