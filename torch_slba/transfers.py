@@ -1,4 +1,4 @@
-"""Copies and sums that suit an accelerator."""
+"""Copies and sums that suit any device."""
 
 import functools
 from collections.abc import Iterable, Sequence
@@ -17,6 +17,11 @@ def copy_all(pairs: Iterable[tuple[Tensor, Tensor]]) -> None:
         sources.append(source)
     for targets, sources in kinds.values():
         torch._foreach_copy_(targets, sources)
+
+
+def take_rows(source: Tensor, indices: Tensor) -> Tensor:
+    """``source[indices]``, for indices on any device. It is several times faster on a CPU."""
+    return source.index_select(0, indices.to(source.device))
 
 
 def add_rows(target: Tensor, indices: Tensor, rows: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torch_slba.layerwise.guided.replays import Changes, Replays
 from torch_slba.layerwise.guided.structure import Key
 from torch_slba.layerwise.guided.tokens import SAMPLE_ROWS, Tokens
 from torch_slba.layerwise.guided.trace import Trace, narrowed
+from torch_slba.transfers import take_rows
 
 
 class Inputs(NamedTuple):
@@ -39,7 +40,7 @@ def inputs_of(
     inputs = {}
     for key, own in places.items():
         rows = torch.cat([kept.pop(place) for place in own]).nan_to_num_(0, 0, 0)
-        inputs[key] = Inputs(rows[live.to(rows.device)], rows[sample.to(rows.device)])
+        inputs[key] = Inputs(take_rows(rows, live), take_rows(rows, sample))
     return tokens, inputs
 
 
@@ -49,7 +50,7 @@ def _keep_again(
     kept, watched, start = {}, {}, 0
 
     def keep(place: Place, rows: Tensor, inputs: Tensor) -> None:
-        kept[place] = narrowed(inputs.reshape(-1, inputs.shape[-1])[rows.to(inputs.device)])
+        kept[place] = narrowed(take_rows(inputs.reshape(-1, inputs.shape[-1]), rows))
 
     for forward in trace.forwards:
         end = start + forward.calls[keys[0]].rows

@@ -19,6 +19,7 @@ from torch_slba.layerwise.guided.structure import Key, Structure
 from torch_slba.layerwise.guided.tokens import Halves, Tokens, examples_of
 from torch_slba.layerwise.guided.top import Top
 from torch_slba.layerwise.guided.trace import Trace
+from torch_slba.transfers import take_rows
 
 #: A layer, and the kind of its move.
 Name = tuple[Key, str]
@@ -51,7 +52,7 @@ class Layer(NamedTuple):
     def rows(self, chosen: Tensor | None = None) -> Rows:
         inputs, errors, member = self.inputs.live, self.errors, self.move.members[0]
         if chosen is not None:
-            inputs, errors = inputs[chosen.to(inputs.device)], errors[chosen.to(errors.device)]
+            inputs, errors = take_rows(inputs, chosen), take_rows(errors, chosen)
         return Rows(inputs, self.factor * errors.to(member.parameter.device, member.dtype))
 
 

@@ -115,6 +115,8 @@ class Pooled(NamedTuple):
         return cls(sums, counts.cumsum(0) - 1, rows, shares.nan_to_num_(0, 0, 0))
 
     def inputs(self, inputs: Tensor) -> Tensor:
-        weighted = self.shares.to(inputs.device)[:, None] * inputs
+        shares = self.shares.to(inputs.device)
+        # A product of two dtypes is many times slower.
+        weighted = shares[:, None] * inputs.to(torch.promote_types(shares.dtype, inputs.dtype))
         sums = weighted.new_zeros(len(self.errors), inputs.shape[1])
         return add_rows(sums, self.rows.to(inputs.device), weighted)

@@ -21,6 +21,7 @@ from torch_slba.layerwise.guided.structure import Key
 from torch_slba.layerwise.guided.tail import inputs_size, watch_reader
 from torch_slba.layerwise.guided.tokens import Halves
 from torch_slba.layerwise.guided.trace import Trace, real_rows
+from torch_slba.transfers import take_rows
 
 
 class Trial(NamedTuple):
@@ -75,6 +76,6 @@ def _shift(
     # The rows of an expert's call may differ from pass to pass.
     if len(features) == sum(map(len, halves)):
         for shifted, other in zip(halves, reversed(layer.halves), strict=True):
-            chosen = shifted.to(features.device)
-            result[chosen] = move.shift(statistics, layer.rows(other), features[chosen]).to(result)
+            shift = move.shift(statistics, layer.rows(other), take_rows(features, shifted))
+            result.index_copy_(0, shifted.to(result.device), shift.to(result))
     return result.mul_(rate)

@@ -21,8 +21,13 @@ def orthonormal_rows(rows: Tensor) -> Tensor:
     # The second round mends what the rounding of the first one's Gram matrix left.
     for _ in range(2):
         units = _normalized(rows)[0]
-        rows = torch.linalg.solve_triangular(_root_of_units(units), units, upper=False)
+        rows = solve_lower(_root_of_units(units), units)
     return rows
+
+
+def solve_lower(root: Tensor, rows: Tensor) -> Tensor:
+    """root⁻¹ rows. Solving the transposed system is several times faster for long rows."""
+    return torch.linalg.solve_triangular(root.mT, rows.mT, upper=True, left=False).mT
 
 
 def _normalized(rows: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_slba.layerwise.update.cholesky_qr import orthonormal_rows
+from torch_slba.layerwise.update.cholesky_qr import orthonormal_rows, solve_lower
 
 _LARGEST_RANK = 64
 # The low-rank part may have this many entries, or this share of its weight's bytes if more.
@@ -51,7 +51,7 @@ class Moments(NamedTuple):
         gram, limits = images.mT @ images, torch.finfo(rows.dtype)
         gram.diagonal(dim1=1, dim2=2).add_(16 * limits.eps * variance.sum(2) + limits.tiny)
         root = torch.linalg.cholesky_ex(gram).L
-        sketch = torch.linalg.solve_triangular(root, images.mT @ rows, upper=False)
+        sketch = solve_lower(root, images.mT @ rows)
         # A saved sketch comes back contiguous, and another layout would round differently.
         sketch = sketch.nan_to_num_(0, 0, 0).contiguous()
         return Moments(mean.lerp(centre, share), variance, sketch)
