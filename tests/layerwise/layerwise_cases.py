@@ -67,9 +67,9 @@ def remaining_share(model, teacher, draw, steps=60, **settings):
         return float(sum(closure().mean() for closure in held_out) / before)
 
 
-def settled_moves(model, closure, parameter, steps=400):
+def settled_moves(model, closure, parameter, steps=120, **settings):
     """Tiny moves, stacked. A finite κ lets the metric settle, and this one adds no noise."""
-    optimizer, points = LayerwiseSLBA(model, lr=1e-7, kappa=1e60, seed=0), []
+    optimizer, points = LayerwiseSLBA(model, lr=1e-7, kappa=1e60, seed=0, **settings), []
     for _ in range(50 + steps):
         optimizer.step(closure)
         points.append(parameter.detach().clone())

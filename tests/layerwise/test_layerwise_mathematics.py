@@ -118,14 +118,14 @@ def class_losses(model, inputs):
 
 
 def test_the_mean_move_is_the_whitened_gradient():
-    layer, inputs = nn.Linear(4, 20, bias=False, **DOUBLE), correlated_inputs(64, 4)
+    layer, inputs = nn.Linear(4, 20, bias=False, **DOUBLE), correlated_inputs(256, 4)
     closure = class_losses(layer, inputs)
     expected = -gradient(closure, layer.weight) @ np.linalg.inv(damped_moment(inputs))
     assert_parallel(settled_moves(layer, closure, layer.weight), expected)
 
 
 def test_on_a_stiefel_weight_it_is_the_riemannian_gradient_in_that_metric():
-    layer, inputs = nn.Linear(4, 20, bias=False, **DOUBLE), correlated_inputs(64, 4)
+    layer, inputs = nn.Linear(4, 20, bias=False, **DOUBLE), correlated_inputs(256, 4)
     point = torch.linalg.qr(torch.randn(20, 4, **DOUBLE)).Q
     layer.weight = geoopt.ManifoldParameter(point.clone(), geoopt.Stiefel())
     closure = class_losses(layer, inputs)
@@ -139,7 +139,7 @@ def test_on_a_stiefel_weight_it_is_the_riemannian_gradient_in_that_metric():
 
 
 def test_a_rotation_moves_by_the_solution_of_its_lyapunov_equation():
-    model, inputs = nn.Sequential(nn.Linear(12, 12, **DOUBLE)), correlated_inputs(64, 12)
+    model, inputs = nn.Sequential(nn.Linear(12, 12, **DOUBLE)), correlated_inputs(256, 12)
     nn.init.orthogonal_(model[0].weight)
     add_rotations(model, "all-linear", block_size=12)
     rotation = model[0].rotation
@@ -162,7 +162,7 @@ def test_a_direct_parameter_moves_along_its_riemannian_gradient():
 
     plain = torch.from_numpy(gradient(closure, model.point))
     expected = -model.point.manifold.egrad2rgrad(model.point.detach(), plain)
-    assert_parallel(settled_moves(model, closure, model.point, 1200), expected)
+    assert_parallel(settled_moves(model, closure, model.point, probes=17), expected)
 
 
 def sample_chain(optimizer, closure, read, steps):
@@ -185,15 +185,15 @@ def test_finite_kappa_samples_the_gibbs_law_of_the_mean_loss():
 
 
 def test_finite_kappa_samples_the_gibbs_law_on_rotations():
-    model, kappa = nn.Sequential(nn.Linear(2, 2, bias=False, **DOUBLE)), 1.0
+    model, kappa = nn.Sequential(nn.Linear(12, 12, bias=False, **DOUBLE)), 1.0
     nn.init.eye_(model[0].weight)
     add_rotations(model, "all-linear", block_size=2)
-    inputs = F.normalize(correlated_inputs(16, 2))
-    optimizer = LayerwiseSLBA(model, lr=0.3, kappa=kappa, probes=3, seed=0)
-    # The loss is 1 − cos of the angle, whose law is then that of von Mises.
+    inputs = F.normalize(correlated_inputs(96, 12).view(96, 6, 2), dim=2).flatten(1)
+    optimizer = LayerwiseSLBA(model, lr=0.3, kappa=6 * kappa, probes=3, seed=0)
+    # The loss is the six blocks' mean of 1 − cos of the angle, whose law is that of von Mises.
     closure = squared_errors(model, inputs, inputs)
-    mean, error = sample_chain(optimizer, closure, lambda: optimizer.report().loss, 2500)
-    assert error < 0.12 * mean
+    mean, error = sample_chain(optimizer, closure, lambda: optimizer.report().loss, 600)
+    assert error < 0.06 * mean
     exact = 1 - scipy.special.i1(2 * kappa) / scipy.special.i0(2 * kappa)
     assert mean == pytest.approx(exact, abs=4 * error)
 

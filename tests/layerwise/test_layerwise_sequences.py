@@ -22,22 +22,22 @@ DOUBLE = {"dtype": torch.float64}
 def test_the_tokens_of_a_text_share_all_but_a_seventeenth_of_their_dither(monkeypatch):
     # This is the sharing that holds until a measurement replaces it.
     monkeypatch.setattr("torch_slba.layerwise.probing.loop.due_sites", lambda *_: [])
-    layer, inputs = nn.Linear(4, 3, bias=False, **DOUBLE), correlated_inputs(192, 4).view(64, 3, 4)
+    layer, inputs = nn.Linear(4, 3, bias=False, **DOUBLE), correlated_inputs(1344, 4).view(-1, 3, 4)
     # The errors of a text nearly cancel, so that both parts of the estimate count.
     errors = inputs[..., :3] - 0.97 * inputs[..., :3].mean(1, keepdim=True)
 
     def closure():
         return (layer(inputs) * errors).sum(2)
 
-    pooled = (errors.sum(1).T @ inputs.sum(1)).numpy() / 192
+    pooled = (errors.sum(1).T @ inputs.sum(1)).numpy() / 1344
     mixed = 16 * pooled + gradient(closure, layer.weight)
     expected = -mixed @ np.linalg.inv(damped_moment(inputs.flatten(0, 1)))
-    assert_parallel(settled_moves(layer, closure, layer.weight, 800), expected)
+    assert_parallel(settled_moves(layer, closure, layer.weight), expected)
 
 
 def test_a_layer_that_is_called_twice_moves_along_its_gradient():
     layer = nn.Linear(4, 3, bias=False, **DOUBLE)
-    first, second = correlated_inputs(128, 4).split(64)
+    first, second = correlated_inputs(512, 4).chunk(2)
 
     def closure():
         return ((layer(first) - layer(second)) * (first - second)[:, :3]).sum(1)
