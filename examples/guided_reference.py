@@ -1,8 +1,8 @@
 """LayerwiseSLBA's guided step in one plain file, to read beside docs/guided.md.
 
 It trains the weights of the layers that write to a residual stream, for a narrow head that reads
-the stream with no norm, and a loss for each token. The package finds those layers by itself, and
-serves most of these passes from a cache. The tests check the package against this file.
+the stream with no norm, and a loss for each of many tokens. The package finds those layers by
+itself, and serves most of these passes from a cache. The tests check the package against this file.
 Run ``python examples/guided_reference.py``.
 """
 

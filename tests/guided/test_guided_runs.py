@@ -52,7 +52,7 @@ def test_a_resumed_run_has_the_same_bits(kind, pause):
     assert (resumed.evaluations, resumed.replays) == (optimizer.evaluations, optimizer.replays)
 
 
-@pytest.mark.parametrize("file", ["format_3.pt", "format_4.pt", "format_5.pt"])
+@pytest.mark.parametrize("file", [f"format_{number}.pt" for number in (3, 4, 5, 6)])
 def test_an_older_state_continues_its_run(file):
     saved, case = torch.load(Path(__file__).with_name(file), weights_only=True), residual()
     case.model.load_state_dict(saved["before"])

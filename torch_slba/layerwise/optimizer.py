@@ -61,7 +61,7 @@ class LayerwiseSLBA(LieBracketOptimizer[LayerwiseRun]):
     """
 
     _SAVED_AS = "LayerwiseSLBA"
-    _FORMAT_VERSION = 6
+    _FORMAT_VERSION = 7
     _SHARED_SETTINGS = ("probes",)
     _PICKLED = ("model", "_last", "guided", "head", "_takes_all")
     _LEAST_USUAL_LR = 3e-3

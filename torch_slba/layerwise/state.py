@@ -132,6 +132,8 @@ def from_record(record: dict[str, Any]) -> LayerwiseRun:
         learnt = learnt | {"guide": learnt["guide"] | {"repetition": ()}}
     if record["format_version"] <= 5:
         learnt = learnt | {"guide": learnt["guide"] | {"head_length": ()}}
+    if record["format_version"] <= 6:
+        learnt = learnt | {"guide": learnt["guide"] | {"evidence": ()}}
     return LayerwiseRun(
         **{each.name: record[each.name] for each in fields(Counters)},
         loss_statistics=LossStatistics(**record["landscape"]),

@@ -11,7 +11,7 @@ from torch_slba.evaluation.ranks import Ranks
 from torch_slba.layerwise.capture.sites import TrainedParameters
 from torch_slba.layerwise.estimators.base import Estimate, Update
 from torch_slba.layerwise.guided.layers import Layer, Name, collect_layers, gather_layers
-from torch_slba.layerwise.guided.length import Length
+from torch_slba.layerwise.guided.length import UNBOUNDED, Length
 from torch_slba.layerwise.guided.moves import Statistics
 from torch_slba.layerwise.guided.rates import Prober, free_head
 from torch_slba.layerwise.guided.replays import Replays
@@ -51,8 +51,9 @@ def estimate_by_guide(
         len(top.tokens.live),
         float(top.direction.square().sum()),
         top.errors.top_shift,
+        top.error_sums(),
     )
-    measured, counts, squares, top_shifts = zip(*ranks.gather(own), strict=True)
+    measured, counts, squares, top_shifts, sums = zip(*ranks.gather(own), strict=True)
     count, square = sum(counts), sum(squares)
     if not 0 < square < math.inf:
         if guide.steps:
@@ -62,6 +63,7 @@ def estimate_by_guide(
         shares=blended(guide.shares, [pair for each in measured for pair in each]),
         turn=guide.turn + len(measured[0][1:]),
         error_squares=ranks.sum(top.squares) / ranks.count,
+        evidence=guide.evidence.updated(np.sum(sums, 0).tolist(), guide.steps),
     )
     if not (writers := used_writers(structure, guide.shares)):
         raise Unguided(
@@ -82,12 +84,11 @@ def estimate_by_guide(
 
     error = math.sqrt(square / count)
     damping = min(_LARGEST_ERROR_RATIO * guide.error / error, 1) if guide.error else 1.0
-    repetition = guide.repetition.updated(passes, guide.length.stands_still)
-    if repetition.is_known != guide.repetition.is_known:
-        # The rate of one kind of probe does not hold for the other.
-        guide = guide._replace(length=Length(), head_length=Length())
-    if repetition.is_known:
+    guide = _for_this_batch(guide, passes)
+    if guide.repetition.is_known:
         layers = {name: layer.in_sample() for name, layer in layers.items()}
+    elif max(rows for rows, *_ in sums) == 1:
+        layers = {name: layer.alone() for name, layer in layers.items()}
 
     length = guide.length.at_gain(_gain_of_head(structure, joined, top, ranks))
     alignment = sum(guide.shares[key].alignment for key in writers)
@@ -96,10 +97,24 @@ def estimate_by_guide(
     guide, rates, probes = prober.paced(guide._replace(length=length), head, first_rate)
 
     error = guide.error + guide.newest_share * (damping * error - guide.error)
-    guide = guide._replace(
-        steps=guide.steps + 1, moments=moments, error=error, repetition=repetition
-    )
+    guide = guide._replace(steps=guide.steps + 1, moments=moments, error=error)
     return Estimate(replace(run, guide=guide), probes, _updates(joined, earlier, rates))
+
+
+def _for_this_batch(guide: Guide, passes: Passes) -> Guide:
+    bounds = guide.evidence.bounds
+    repetition = guide.repetition.updated(passes, guide.length.stands_still, bounds != UNBOUNDED)
+    if repetition.is_known != guide.repetition.is_known:
+        # The rate of one kind of probe does not hold for the other.
+        guide = guide._replace(length=Length(), head_length=Length())
+    if repetition.is_suspected:
+        # The run must be able to stand still, for equal losses to show that it repeats.
+        bounds = UNBOUNDED
+    return guide._replace(
+        repetition=repetition,
+        length=guide.length._replace(bounds=bounds),
+        head_length=guide.head_length._replace(bounds=bounds),
+    )
 
 
 def _observed(guide: Guide, layers: Mapping[Name, Layer]) -> dict[Name, Statistics]:

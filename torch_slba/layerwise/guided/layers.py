@@ -44,6 +44,10 @@ class Layer(NamedTuple):
         whole = torch.cat(self.halves)
         return self._replace(halves=Halves(whole, whole))
 
+    def alone(self) -> "Layer":
+        """For a batch of one row, which has no other half, and whose error a probe would double."""
+        return self.in_sample()._replace(factor=self.factor / 2)
+
     def unscaled(self) -> "Layer":
         """With the errors of the mean loss itself."""
         errors = (self.errors * (self.factor / self.scale)).nan_to_num_(0, 0, 0)

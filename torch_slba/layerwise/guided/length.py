@@ -23,6 +23,7 @@ _SMALL_SHIFT = 0.1
 _LARGEST_SHIFT = 0.5
 # A probe must also be this many times the outputs' rounding.
 _ROUNDINGS = 4
+UNBOUNDED = (0.0, 1.0)
 
 
 class Probed(NamedTuple):
@@ -48,10 +49,16 @@ class Length(NamedTuple):
     ratio: float = math.nan
     #: That of a trained head, which ``size`` holds for. It is 0 without one, and before format 5.
     gain: float = 0.0
+    #: On the sign, for this step's batch.
+    bounds: tuple[float, float] = UNBOUNDED
+
+    @property
+    def trust(self) -> float:
+        return min(max(self.sign, self.bounds[0]), self.bounds[1])
 
     @property
     def rate(self) -> float:
-        return self.size * max(self.sign, 0.0)
+        return self.size * self.trust
 
     @property
     def stands_still(self) -> bool:
@@ -91,7 +98,7 @@ class Length(NamedTuple):
         share *= probed.rate < 2 * best
         sign = self.sign + share * (sign - self.sign)
         updated = self._replace(probes=self.probes + 1, size=size, sign=sign, shift=shift)
-        wanted = _bounded(best / size) * size * updated.sign
+        wanted = _bounded(best / size) * size * updated.trust
         return updated._replace(ratio=_bounded(wanted / self.rate) if self.rate else math.nan)
 
     def step(self, steps: int) -> float:
@@ -103,7 +110,7 @@ class Length(NamedTuple):
         """
         if not self.rate:
             return 0.0
-        longer = min(2 * self.sign**2 * self.rate, _SMALL_SHIFT / self.shift)
+        longer = min(2 * self.trust**2 * self.rate, _SMALL_SHIFT / self.shift)
         return min(steps / _RAMP_STEPS, 1) * max(self.rate, longer)
 
 

@@ -63,10 +63,10 @@ class Prober(NamedTuple):
         if below and length.is_due(guide.steps):
             length, probes = self._probe_below(length, below, first_rate)
         steps = dict.fromkeys(self.layers, length.step(guide.steps))
-        if head is not None and head in steps and length.sign > 0:
+        if head is not None and head in steps and length.trust:
             head_length = self._probe_head(head_length, head)
             # Both follow the same errors, so a doubt of the writers' slope is one of the head's.
-            steps[head] = length.sign * head_length.step(guide.steps)
+            steps[head] = length.trust * head_length.step(guide.steps)
         rates = {name: self.damping * step / USUAL_LR for name, step in steps.items()}
         return guide._replace(length=length, head_length=head_length), rates, probes
 

@@ -23,12 +23,23 @@ class Repetition(NamedTuple):
     losses: int | None = None
     #: A checksum of the model's arguments, while the batch is known to repeat.
     batch: int | None = None
+    #: That of the last step, if it was asked for, and whether the step before had the same.
+    arguments: int | None = None
+    is_suspected: bool = False
 
     @property
     def is_known(self) -> bool:
         return self.batch is not None
 
-    def updated(self, passes: Passes, stands_still: bool) -> "Repetition":
+    def updated(self, passes: Passes, stands_still: bool, compares: bool) -> "Repetition":
+        """If it ``compares`` the arguments, it can suspect a repetition while the run moves."""
+        new = self._confirmed(passes, stands_still)
+        if new.is_known or not compares:
+            return new._replace(is_suspected=new.is_known)
+        arguments = _checksum(_arguments(passes), passes)
+        return new._replace(arguments=arguments, is_suspected=arguments == self.arguments)
+
+    def _confirmed(self, passes: Passes, stands_still: bool) -> "Repetition":
         if self.is_known:
             return self if _checksum(_arguments(passes), passes) == self.batch else Repetition()
         if not stands_still:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torch_slba.layerwise.guided.evidence import Evidence
 from torch_slba.layerwise.guided.length import Length
 from torch_slba.layerwise.guided.repetition import Repetition
 from torch_slba.layerwise.guided.structure import Key, Structure
@@ -47,6 +48,7 @@ class Guide(NamedTuple):
     repetition: Repetition = Repetition()
     #: That of a trained head over rotations.
     head_length: Length = Length()
+    evidence: Evidence = Evidence()
 
     @property
     def newest_share(self) -> float:
@@ -74,4 +76,5 @@ def load_guide(saved: dict[str, Any]) -> Guide:
         head_length=Length(*saved["head_length"]),
         prefixes=dict(saved["prefixes"]),
         repetition=Repetition(*saved["repetition"]),
+        evidence=Evidence(*saved["evidence"]),
     )

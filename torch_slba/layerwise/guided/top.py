@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_slba.layerwise.caching.records import Cut
@@ -14,6 +15,7 @@ from torch_slba.layerwise.guided.tail import Errors, pull_back, split_rows
 from torch_slba.layerwise.guided.tokens import Tokens, examples_of
 from torch_slba.layerwise.guided.trace import Trace
 from torch_slba.layerwise.probing.draws import Draws
+from torch_slba.transfers import add_rows
 
 _SHARES_PERIOD = 8
 # Bounds on the loss's change over the predicted one. A head with a norm of its own, as in BERT,
@@ -29,6 +31,14 @@ class Top(NamedTuple):
     tokens: Tokens
     #: Those that were measured in this step.
     shares: list[tuple[Key, Share]]
+
+    def error_sums(self) -> list[float]:
+        """The number of rows with an error, and the sums of its size and square over them."""
+        live, pools = self.tokens.live, self.errors.pools
+        sizes = self.direction.norm(dim=1)[live]
+        if pools is not None:
+            sizes = add_rows(sizes.new_zeros(len(pools)), pools[live], sizes)
+        return torch.stack([sizes.count_nonzero(), sizes.sum(), sizes.square().sum()]).tolist()
 
 
 def measure_top(
