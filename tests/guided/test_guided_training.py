@@ -9,6 +9,7 @@ import torch
 from guided.guided_cases import (
     KINDS,
     LENGTH,
+    USED,
     VOCABULARY,
     WIDTH,
     Residual,
@@ -24,6 +25,7 @@ from guided.guided_cases import (
 )
 from peft import LoraConfig, get_peft_model
 from torch import nn
+from torch.nn import functional as F
 from transformers import BertConfig, BertForTokenClassification
 
 from torch_slba import LayerwiseSLBA, add_rotations
@@ -338,3 +340,36 @@ def test_the_head_can_be_named(head):
 def test_bad_settings_name_their_cause(settings, error, message):
     with pytest.raises(error, match=message):
         residual().train(1, **settings)
+
+
+def test_a_batch_of_long_texts_counts_as_much_with_a_loss_for_each_example():
+    moves = []
+    for repeats in (1, 2):
+        torch.manual_seed(0)
+        case = residual(loss=lambda logits, labels: token_losses(logits, labels).mean(1))
+        writer = case.model.blocks[2][2].weight
+        optimizer = case.train(9, params=[writer], guided=True)
+        optimizer.param_groups[0]["lr"] = 0.3
+        # The same texts twice over have the same losses, and so the same gradient.
+        tokens, start = torch.randint(USED, (8, LENGTH)), writer.detach().clone()
+        inputs, labels = tokens.repeat(1, repeats), answers(tokens).repeat(1, repeats)
+        optimizer.step(lambda c=case, x=inputs, y=labels: token_losses(c.model(x), y).mean(1))
+        moves.append(writer.detach() - start)
+    # The long batch is a tenth of the running mean that it is compared with.
+    torch.testing.assert_close(1.1 * moves[1], moves[0], rtol=0.01, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("compare", "message"),
+    [
+        (lambda a, b: F.cross_entropy(a @ b.T, torch.arange(4), reduction="none"), "last run"),
+        (F.cosine_similarity, "no linear layer reads"),
+    ],
+)
+def test_an_embedding_model_is_told_that_it_has_no_guide(compare, message):
+    model, (first, second) = Residual(width=160), torch.randint(USED, (2, 4, LENGTH))
+    model.head = nn.Identity()
+    with pytest.warns(RuntimeWarning, match=message):
+        LayerwiseSLBA(model).step(
+            lambda: compare(*(F.normalize(model(texts).mean(1)) for texts in (first, second)))
+        )

@@ -52,12 +52,15 @@ def estimate_by_guide(
         float(top.direction.square().sum()),
         top.errors.top_shift,
         top.error_sums(),
+        (passes.batch.examples, replays.centre.size),
     )
-    measured, counts, squares, top_shifts, sums = zip(*ranks.gather(own), strict=True)
+    measured, counts, squares, top_shifts, sums, sizes = zip(*ranks.gather(own), strict=True)
     count, square = sum(counts), sum(squares)
     if not 0 < square < math.inf:
         if guide.steps:
             return Estimate(run, [])
+        if ranks.any(bool(top.errors.reader.nan_to_num(0, 0, 0).any())):
+            raise NoSignal("the last linear layer does not read the last run of the stream")
         raise NoSignal("no loss responds smoothly to the top of the stream", False)
     guide = guide._replace(
         shares=blended(guide.shares, [pair for each in measured for pair in each]),
@@ -71,8 +74,10 @@ def estimate_by_guide(
             "Train later ones too"
         )
 
+    examples, losses = map(sum, zip(*sizes, strict=True))
+    guide, weight = _weighed(guide, examples) if losses == examples else (guide, 1.0)
     layers = replays.agreed(
-        lambda: collect_layers(guide, structure, members, trace, replays, top, count)
+        lambda: collect_layers(guide, structure, members, trace, replays, top, count / weight)
     )
     if (head := free_head(layers, structure.tail[-1], passes)) is not None:
         layers[head] = layers[head].unscaled()
@@ -82,7 +87,7 @@ def estimate_by_guide(
     joined = {name: layer for name, layer in joined.items() if name in earlier}
     layers = {name: layers[name] for name in joined}
 
-    error = math.sqrt(square / count)
+    error = weight * math.sqrt(square / count)
     damping = min(_LARGEST_ERROR_RATIO * guide.error / error, 1) if guide.error else 1.0
     guide = _for_this_batch(guide, passes)
     if guide.repetition.is_known:
@@ -99,6 +104,18 @@ def estimate_by_guide(
     error = guide.error + guide.newest_share * (damping * error - guide.error)
     guide = guide._replace(steps=guide.steps + 1, moments=moments, error=error)
     return Estimate(replace(run, guide=guide), probes, _updates(joined, earlier, rates))
+
+
+def _weighed(guide: Guide, examples: float) -> tuple[Guide, float]:
+    """The factor on a batch with one loss for each example.
+
+    A move is a mean over the rows. Such a loss has shared its error among its rows already, so
+    without this a batch of long texts would count for less than one of short texts.
+    """
+    own = guide.evidence.rows / examples
+    usual = guide.rows_per_example or own
+    usual += guide.newest_share * (own - usual)
+    return guide._replace(rows_per_example=usual), own / usual
 
 
 def _for_this_batch(guide: Guide, passes: Passes) -> Guide:

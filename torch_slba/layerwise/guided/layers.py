@@ -117,9 +117,9 @@ def collect_layers(
     trace: Trace,
     replays: Replays,
     top: Top,
-    count: int,
+    count: float,
 ) -> dict[Name, Layer]:
-    """``count`` is the number of live rows on all ranks."""
+    """The errors are divided by ``count``, which is about the number of live rows on all ranks."""
     last, errors, pairing = structure.tail[0], top.errors, _Pairing(members, trace)
 
     def is_whole(key: Key) -> bool:

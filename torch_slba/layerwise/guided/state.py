@@ -49,6 +49,8 @@ class Guide(NamedTuple):
     #: That of a trained head over rotations.
     head_length: Length = Length()
     evidence: Evidence = Evidence()
+    #: A running mean, for a closure with one loss for each example. It is 0 for any other.
+    rows_per_example: float = 0.0
 
     @property
     def newest_share(self) -> float:

@@ -161,7 +161,11 @@ class Discovery(Listener):
             return inside[-1]
         last = [i for i in fed if i in self._last.nearest and i not in writers]
         if not last:
-            raise Unguided("no linear layer reads a residual stream on the way to the loss", False)
+            shapes = (self._seen[i].output_shape for i in writers if self._seen[i].is_trained)
+            raise Unguided(
+                "no linear layer reads a residual stream on the way to the loss",
+                any(len(shape) > 2 and shape[-1] > NARROW_WIDTH for shape in shapes),
+            )
         return last[0]
 
     def _feeder(self, seen: _Seen) -> Key | None:
