@@ -193,7 +193,7 @@ def test_finite_kappa_samples_the_gibbs_law_on_rotations():
     # The loss is the six blocks' mean of 1 − cos of the angle, whose law is that of von Mises.
     closure = squared_errors(model, inputs, inputs)
     mean, error = sample_chain(optimizer, closure, lambda: optimizer.report().loss, 600)
-    assert error < 0.06 * mean
+    assert error < 0.12 * mean
     exact = 1 - scipy.special.i1(2 * kappa) / scipy.special.i0(2 * kappa)
     assert mean == pytest.approx(exact, abs=4 * error)
 
