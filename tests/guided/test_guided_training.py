@@ -353,7 +353,12 @@ def test_a_batch_of_long_texts_counts_as_much_with_a_loss_for_each_example():
         # The same texts twice over have the same losses, and so the same gradient.
         tokens, start = torch.randint(USED, (8, LENGTH)), writer.detach().clone()
         inputs, labels = tokens.repeat(1, repeats), answers(tokens).repeat(1, repeats)
-        optimizer.step(lambda c=case, x=inputs, y=labels: token_losses(c.model(x), y).mean(1))
+
+        def losses(model=case.model, inputs=inputs, labels=labels):
+            return token_losses(model(inputs), labels).mean(1)
+
+        before = optimizer.step(losses)
+        assert losses().mean() < before
         moves.append(writer.detach() - start)
     # The long batch is a tenth of the running mean that it is compared with.
     torch.testing.assert_close(1.1 * moves[1], moves[0], rtol=0.01, atol=1e-5)

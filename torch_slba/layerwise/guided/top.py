@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torch_slba.layerwise.caching.records import Cut
@@ -15,7 +14,7 @@ from torch_slba.layerwise.guided.tail import Errors, pull_back, split_rows
 from torch_slba.layerwise.guided.tokens import Tokens, examples_of
 from torch_slba.layerwise.guided.trace import Trace
 from torch_slba.layerwise.probing.draws import Draws
-from torch_slba.transfers import add_rows
+from torch_slba.transfers import add_rows, on_host
 
 _SHARES_PERIOD = 8
 # Bounds on the loss's change over the predicted one. A head with a norm of its own, as in BERT,
@@ -38,7 +37,7 @@ class Top(NamedTuple):
         sizes = self.direction.norm(dim=1)[live]
         if pools is not None:
             sizes = add_rows(sizes.new_zeros(len(pools)), pools[live], sizes)
-        return torch.stack([sizes.count_nonzero(), sizes.sum(), sizes.square().sum()]).tolist()
+        return on_host([sizes.count_nonzero(), sizes.sum(), sizes.square().sum()]).tolist()
 
 
 def measure_top(
