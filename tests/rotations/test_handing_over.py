@@ -1,7 +1,7 @@
 """What others can load without torch_slba, and files that move between a model and its body."""
 
-import copy
 import warnings
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -20,7 +20,6 @@ from torch_slba.rotations import (
     add_rotations,
     export_peft,
     load_rotations,
-    merge_rotations,
     save_rotations,
 )
 
@@ -37,26 +36,8 @@ def tiny_bert():
 @torch.no_grad()
 def train(*modules):
     for module in modules:
-        for parameter in module.requires_grad_().parameters():
-            parameter.add_(0.1 * torch.randn_like(parameter))
-
-
-@pytest.mark.parametrize("rotated", ["whole", "part", "copy"])
-def test_save_pretrained_warns_and_keeps_the_rotations(tmp_path, rotated):
-    model = tiny_bert()
-    turn(add_rotations(model.bert if rotated == "part" else model, ["query", "value"], 8))
-    train(model.classifier)
-    model = copy.deepcopy(model) if rotated == "copy" else model
-    with pytest.warns(UserWarning, match="without the model's rotations.*merge_rotations") as seen:
-        model.save_pretrained(tmp_path)
-    assert [warning.filename for warning in seen] == [__file__]
-    loaded = BertForSequenceClassification.from_pretrained(tmp_path)
-    load_rotations(loaded, tmp_path / "rotations.safetensors")
-    torch.testing.assert_close(loaded(TOKENS).logits, model(TOKENS).logits)
-
-    with warnings.catch_warnings(action="error"):
-        merge_rotations(model).save_pretrained(tmp_path / "merged")
-    assert not (tmp_path / "merged/rotations.safetensors").exists()
+        for name, parameter in module.requires_grad_().named_parameters():
+            parameter.add_((name != "rotation") * 0.1 * torch.randn_like(parameter))
 
 
 def test_rotations_move_between_a_tasks_model_and_its_encoder(tmp_path):
@@ -80,6 +61,7 @@ def test_rotations_move_between_a_tasks_model_and_its_encoder(tmp_path):
         (tiny_llama, r".*\.1\..*o_proj", ["lm_head", "model.norm", "model.embed_tokens"]),
         (tiny_bert, ["query", "output.dense"], ["classifier", "bert.pooler"]),
         (tiny_bert, ["value", "classifier"], []),
+        (tiny_bert, ["value", "key"], ["bert.encoder.layer.0.attention.self.key"]),
     ],
 )
 def test_peft_gives_the_same_outputs(tmp_path, build, targets, trained):
@@ -142,12 +124,13 @@ def rotated(model, targets):
     [
         (lambda: rotated(tiny_gpt2(), ["c_attn"]), "is a Conv1D"),
         (lambda: rotated(nn.Sequential(nn.Conv2d(4, 4, 3)), ["0"]), "is a Conv2d"),
-        (lambda: rotated(nn.MultiheadAttention(4, 2), ["out_proj"]), "never calls"),
+        (lambda: rotated(nn.MultiheadAttention(4, 2), ["out_proj"]), "can read the weight"),
+        (lambda: rotated(nn.TransformerEncoderLayer(4, 2, 4), ["linear1"]), "can read the weight"),
         (lambda: rotated(nn.Sequential(*[nn.Linear(4, 4)] * 2), ["0"]), "another name"),
         (lambda: changed(lambda _, blocks: blocks[0, 0].neg_()), "reflection"),
         (lambda: changed(lambda _, blocks: blocks.neg_()), "half turn"),
         (lambda: changed(lambda _, blocks: blocks.mul_(0.9)), "off orthogonal"),
-        (lambda: changed(lambda model, _: model[0].bias.requires_grad_()), "both rotated and"),
+        (lambda: changed(lambda model, _: model[0].bias.requires_grad_()), "every rotated layer"),
         (lambda: changed(lambda m, _: setattr(m, "gain", nn.Parameter(torch.ones(1)))), "outside"),
         (lambda: nn.Sequential(changed(lambda *_: 0), wider_blocks()), "one block size"),
     ],
@@ -162,3 +145,37 @@ def wider_blocks():
     model = mlp()
     add_rotations(model, ["0"], 4)
     return model
+
+
+class Reader(nn.Module):
+    def __init__(self, reads):
+        super().__init__()
+        self.layer, self.reads = nn.Linear(4, 4), reads
+
+    def forward(self, x):
+        return x @ self.layer.weight.T if self.reads else self.layer(x)
+
+
+class HiddenReader(Reader):
+    def forward(self, x):
+        return sum(each(x) + x @ each.weight for each in self.children())
+
+
+@pytest.mark.parametrize(
+    ("build", "is_run", "is_refused"),
+    [
+        (lambda: Reader(True), False, True),
+        (lambda: Reader(True), True, True),
+        (lambda: Reader(False), False, True),
+        (lambda: Reader(False), True, False),
+        (lambda: HiddenReader(False), True, True),
+    ],
+)
+def test_a_weight_that_the_model_reads_itself_is_refused(tmp_path, build, is_run, is_refused):
+    model = rotated(build(), ["layer"])
+    assert torch.linalg.svdvals(model.layer.weight).isfinite().all()
+    if is_run:
+        model(torch.ones(4))
+    with pytest.raises(ValueError, match="can read") if is_refused else nullcontext():
+        export_peft(model, tmp_path)
+    assert any(tmp_path.iterdir()) != is_refused

@@ -12,10 +12,11 @@
 | 2     | `frozen` (JSON)        | Their names                                                   |
 
 The metadata also has `format` and `version`. Since version 2, an entry of a sample may be NaN.
+A file that lies beside merged weights also has `NAME.merge_samples`: entries of W, and of W R.
 """
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,10 @@ from torch_slba.geometry.base import on_manifold_tolerance
 from torch_slba.rotations.blocks import orthogonality_error
 from torch_slba.safe_writing import replacing_file
 
+#: Of the file in a saved model's folder.
+NAME = "rotations.safetensors"
+#: Beside it, each merged weight as it was before, since a merge rounds.
+UNROTATED_NAME = "unrotated.safetensors"
 FORMAT = "torch_slba.rotations"
 VERSIONS = ("1", "2")
 _FAULTS_OF_METADATA = (LookupError, TypeError, AttributeError, json.JSONDecodeError)
@@ -45,6 +50,9 @@ class Contents:
     requires_grad: dict[str, bool]
     frozen_samples: dict[str, Tensor]
     quantized: list[str]
+    merge_samples: dict[str, Tensor] = field(default_factory=dict)
+    #: From the file beside it, if there is one.
+    unrotated: dict[str, Tensor] = field(default_factory=dict)
 
 
 def write(contents: Contents, path: Path) -> None:
@@ -54,6 +62,7 @@ def write(contents: Contents, path: Path) -> None:
     for name, layer in contents.layers.items():
         tensors[f"{name}.rotation"] = layer.rotation
         tensors[f"{name}.weight_sample"] = layer.weight_sample
+    tensors |= {f"{name}.merge_samples": both for name, both in contents.merge_samples.items()}
     if contents.frozen_samples:
         tensors["frozen_samples"] = torch.stack([s.cpu() for s in contents.frozen_samples.values()])
     lists = {
@@ -65,6 +74,8 @@ def write(contents: Contents, path: Path) -> None:
     metadata = {key: json.dumps(value) for key, value in lists.items()}
     data = serialized(tensors, metadata | {"format": FORMAT, "version": VERSIONS[-1]})
     path.parent.mkdir(parents=True, exist_ok=True)
+    if contents.unrotated:
+        _write_unrotated(contents.unrotated, path.with_name(UNROTATED_NAME))
     with replacing_file(path) as draft:
         draft.write_bytes(data)
 
@@ -76,6 +87,25 @@ def serialized(tensors: dict[str, Tensor], metadata: dict[str, str]) -> bytes:
         for name, tensor in tensors.items()
     }
     return _import_safetensors().torch.save(copies, metadata)
+
+
+def _write_unrotated(weights: dict[str, Tensor], path: Path) -> None:
+    tensors = {name: weight.detach().cpu().contiguous() for name, weight in weights.items()}
+    with replacing_file(path) as draft:
+        _import_safetensors().torch.save_file(tensors, draft)
+
+
+def _read_unrotated(path: Path) -> dict[str, Tensor]:
+    safetensors = _import_safetensors()
+    try:
+        return safetensors.torch.load_file(path) if path.is_file() else {}
+    except safetensors.SafetensorError as error:
+        raise ValueError(f"{path} is damaged ({error}). Copy it again, or delete it.") from error
+
+
+def metadata_of(path: Path) -> dict[str, str]:
+    with _import_safetensors().safe_open(path, framework="pt") as file:
+        return file.metadata() or {}
 
 
 def read(path: Path) -> Contents:
@@ -100,14 +130,15 @@ def read(path: Path) -> Contents:
     for name, layer in contents.layers.items():
         if not _is_orthogonal(layer.rotation):
             raise ValueError(f"{path} is damaged: the blocks for '{name}' are not orthogonal.")
-    return contents
+    beside = _read_unrotated(path.with_name(UNROTATED_NAME)) if contents.merge_samples else {}
+    return replace(contents, unrotated=beside)
 
 
 def _contents(file: Any, metadata: dict[str, str]) -> Contents:
     shapes, quantized, requires_grad, frozen = (
         json.loads(metadata[key]) for key in ("weight_shapes", "quantized", "trained", "frozen")
     )
-    get = file.get_tensor
+    get, keys = file.get_tensor, set(file.keys())
     samples = get("frozen_samples") if frozen else []
     return Contents(
         layers={
@@ -118,6 +149,9 @@ def _contents(file: Any, metadata: dict[str, str]) -> Contents:
         requires_grad=requires_grad,
         frozen_samples={name: samples[row] for row, name in enumerate(frozen)},
         quantized=quantized,
+        merge_samples={
+            name: get(key) for name in shapes if (key := f"{name}.merge_samples") in keys
+        },
     )
 
 

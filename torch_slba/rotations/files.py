@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from torch_slba.rotations import file_format
+from torch_slba.rotations import file_format, oft
 from torch_slba.rotations.blocks import (
     AVERAGING_CURE,
     DRIFT_TOLERANCE,
@@ -15,15 +15,23 @@ from torch_slba.rotations.blocks import (
     orthogonality_error,
 )
 from torch_slba.rotations.file_format import Contents, SavedLayer
+from torch_slba.rotations.heads import output_head
 from torch_slba.rotations.layer import RotatedLayer, attach_rotation, require_whole_rotation
+from torch_slba.rotations.merging import is_merged, unwritable_storage
 from torch_slba.rotations.model import freeze, require_rotated_layers, rotated_layers
 from torch_slba.rotations.offload import Offload, find_offloads
 from torch_slba.rotations.onload import keep_in_memory
 from torch_slba.rotations.renaming import named_for
-from torch_slba.rotations.samples import alike, sample_of
+from torch_slba.rotations.samples import SAMPLE_SIZE, alike, entries_of, sample_of
 from torch_slba.rotations.storage import is_sharded, reshard
 from torch_slba.rotations.targets import count_blocks, unwrapped, weight_shape
-from torch_slba.rotations.trained import Slot, note_as_trained, slots, trained_slots
+from torch_slba.rotations.trained import (
+    Slot,
+    note_as_trained,
+    note_as_untrained,
+    slots,
+    trained_slots,
+)
 
 Offloads = dict[nn.Module, Offload]
 
@@ -36,7 +44,10 @@ def save_rotations(model: nn.Module, path: str | os.PathLike[str]) -> None:
     weight averaging, are saved as the nearest ones that are, with a warning. The ranks of a
     sharded model do not communicate here, so one of them may call this alone.
     """
-    model = unwrapped(model)
+    file_format.write(contents_of(unwrapped(model)), Path(path))
+
+
+def contents_of(model: nn.Module) -> Contents:
     layers = require_rotated_layers(model)
     reshard(model)
     offloads = find_offloads(model)
@@ -50,7 +61,7 @@ def save_rotations(model: nn.Module, path: str | os.PathLike[str]) -> None:
     trained = trained_slots(model, offloads)
     refuse_sharded(trained)
     weights = {_weight_name(name) for name in layers}
-    contents = Contents(
+    return Contents(
         layers={
             name: SavedLayer(
                 rotations[name],
@@ -68,7 +79,6 @@ def save_rotations(model: nn.Module, path: str | os.PathLike[str]) -> None:
         },
         quantized=[name for name, slot in everything.items() if slot.is_quantized],
     )
-    file_format.write(contents, Path(path))
 
 
 def load_rotations(
@@ -79,6 +89,8 @@ def load_rotations(
     A model without rotations is frozen and given them, as by `add_rotations`; the parameters that
     required grad when they were saved do so again. One that has the same rotations gets the saved
     values in place, so its optimizer stays valid. If an error is raised, the model is as it was.
+    A model that was opened from the folder of `save_pretrained` has the rotations in it already,
+    and keeps its outputs.
 
     Args:
         model: Changed in place. Its dtype, device, quantization, offloading and sharding may
@@ -90,6 +102,13 @@ def load_rotations(
     """
     model = unwrapped(model)
     saved = named_for(model, file_format.read(Path(path)))
+    with oft.taken_off(model, {name: entry.rotation for name, entry in saved.layers.items()}):
+        return _put_on(model, saved, check_weights, path)
+
+
+def _put_on(
+    model: nn.Module, saved: Contents, check_weights: bool, path: str | os.PathLike[str]
+) -> list[nn.Parameter]:
     present = rotated_layers(model)
     if present and present.keys() != saved.layers.keys():
         raise ValueError(
@@ -106,8 +125,10 @@ def load_rotations(
     if (fault := next(filter(None, faults), None)) is not None:
         raise ValueError(f"The rotations in {path} are for another model: {fault}.")
     refuse_sharded({name: everything[name] for name in saved.trained})
+    samples = {modules[name]: both for name, both in saved.merge_samples.items()}
+    merged = saved.merge_samples if is_merged(samples, offloads) else {}
     if check_weights:
-        _compare_weights(saved, everything, offloads, path)
+        _compare_weights(saved, merged, everything, offloads, path)
 
     if not present:
         freeze(model)
@@ -117,6 +138,8 @@ def load_rotations(
     layers = rotated_layers(model)
     for name, layer in layers.items():
         _assign(Slot(layer, "rotation"), saved.layers[name].rotation, offloads)
+        if name in merged:
+            _unmerge(layer, saved.unrotated.get(name), merged[name][0])
     for name, value in saved.trained.items():
         slot = everything[name]
         _assign(slot, value, offloads)
@@ -124,6 +147,29 @@ def load_rotations(
         if not present and saved.requires_grad[name]:
             slot.tensor.requires_grad_()
     return [layer.rotation for layer in layers.values()]
+
+
+def add_saved_rotations(model: nn.Module, path: Path) -> None:
+    """Rotate the layers of the head that a file has too, as "all-linear" did before 0.5."""
+    model, head = unwrapped(model), output_head(unwrapped(model))
+    modules = dict(model.named_modules()) if rotated_layers(model) else {}
+    for name, entry in file_format.read(path).layers.items():
+        layer = modules.get(name)
+        if layer is not None and layer in head and not isinstance(layer, RotatedLayer):
+            count, size, _ = entry.rotation.shape
+            attach_rotation(layer, count, size, find_offloads(model).get(layer))
+
+
+def _unmerge(layer: RotatedLayer, unrotated: Tensor | None, sample: Tensor) -> None:
+    """Take the rotation out of the weight or, if that cannot be written, leave it in there."""
+    if unwritable_storage(layer):
+        layer.reset_rotation()
+        return
+    weight = layer.frozen_weight
+    if unrotated is None or not torch.equal(entries_of(unrotated, len(sample)), sample):
+        unrotated = layer.product(weight, layer.rotation.mT)
+    weight.data = torch.empty_like(weight).copy_(unrotated)
+    note_as_untrained(Slot(layer, "weight"))
 
 
 def _weight_name(layer_name: str) -> str:
@@ -161,7 +207,7 @@ def _orthogonal(rotations: dict[str, Tensor]) -> dict[str, Tensor]:
     warnings.warn(
         f"The rotations are off orthogonal by {error:.2g}, so the file gets the nearest ones, "
         f"whose outputs differ from this model's. {AVERAGING_CURE}",
-        stacklevel=3,
+        stacklevel=4,
     )
     return {name: nearest_orthogonal(blocks) for name, blocks in rotations.items()}
 
@@ -211,7 +257,11 @@ def _tensor_fault(name: str, slot: Slot | None, value: Tensor, offloads: Offload
 
 
 def _compare_weights(
-    saved: Contents, everything: dict[str, Slot], offloads: Offloads, path: str | os.PathLike[str]
+    saved: Contents,
+    merged: dict[str, Tensor],
+    everything: dict[str, Slot],
+    offloads: Offloads,
+    path: str | os.PathLike[str],
 ) -> None:
     def differs(name: str, sample: Tensor, offloads: Offloads) -> bool:
         if name in saved.trained or (slot := everything.get(name)) is None:
@@ -220,7 +270,8 @@ def _compare_weights(
         return not alike(own, sample, slot.is_quantized or name in saved.quantized)
 
     for name, entry in saved.layers.items():
-        if differs(_weight_name(name), entry.weight_sample, offloads):
+        sample = merged[name][1, :SAMPLE_SIZE] if name in merged else entry.weight_sample
+        if differs(_weight_name(name), sample, offloads):
             raise ValueError(
                 f"The rotations in {path} are for another model: the weight of '{name}' has other "
                 "values. If the rotations are not merged into it already, and you mean to carry "
@@ -232,5 +283,5 @@ def _compare_weights(
             f"The rotations in {path} were tuned with other values of the frozen {others[:4]}"
             f"{' and more' if others[4:] else ''}, which the file does not hold. If they matter, "
             "as a new head does, call `requires_grad_()` on them before save_rotations.",
-            stacklevel=3,
+            stacklevel=4,
         )

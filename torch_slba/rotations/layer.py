@@ -15,11 +15,14 @@ from torch import Tensor, nn
 from torch.nn.modules.linear import NonDynamicallyQuantizableLinear
 
 from torch_slba.rotations.blocks import rotate_input, rotate_weight
+from torch_slba.rotations.direct_reads import note_call, note_read
 from torch_slba.rotations.kinds import LayerKind, kind_of
 from torch_slba.rotations.offload import Offload
-from torch_slba.rotations.pretrained import watch_save_pretrained
 from torch_slba.rotations.storage import is_quantized, is_sharded
 from torch_slba.rotations.weight_view import RotatedWeight
+
+#: Called whenever a layer gets a rotation, also by unpickling.
+ON_ROTATION: list[Callable[[], None]] = []
 
 
 class RotatedLayer(nn.Module):
@@ -49,14 +52,28 @@ class RotatedLayer(nn.Module):
         # values of its out_proj, and its fused kernel takes plain tensors only.
         if torch.compiler.is_compiling() or isinstance(self, NonDynamicallyQuantizableLinear):
             return self.rotated_weight()
-        return RotatedWeight.standing_for(self.frozen_weight, self.rotated_weight)
+        return RotatedWeight.standing_for(self.frozen_weight, self._read_weight)
 
-    def rotated_weight(self, dtype: torch.dtype | None = None) -> Tensor:
-        weight = self.frozen_weight if dtype is None else self.frozen_weight.to(dtype)
+    def rotated_weight(self) -> Tensor:
+        return self._rotate(self.frozen_weight, self.rotation)
+
+    @torch.no_grad()
+    def product(self, weight: Tensor, rotation: Tensor) -> Tensor:
+        """W R as a weight to keep. It is computed in the rotation's precision, and rounded once."""
+        with torch.autocast(weight.device.type, enabled=False):
+            wide = self._rotate(weight.to(rotation.dtype), rotation.to(weight.device))
+        return torch.empty_like(weight).copy_(wide)
+
+    def _rotate(self, weight: Tensor, rotation: Tensor) -> Tensor:
         groups = self.groups if isinstance(self, nn.Conv2d) else 1
-        return rotate_weight(weight, self.rotation, self.kind.weight_axis, groups)
+        return rotate_weight(weight, rotation, self.kind.weight_axis, groups)
+
+    def _read_weight(self) -> Tensor:
+        note_read(self)
+        return self.rotated_weight()
 
     def _forward_by_cheaper_side(self, input: Tensor) -> Tensor:
+        note_call(self)
         # Either product costs block_size operations for each entry of the tensor it copies.
         if input.is_nested or input.numel() > self.frozen_weight.numel():
             return self.kind.apply(self, input, self.rotated_weight())
@@ -64,6 +81,7 @@ class RotatedLayer(nn.Module):
         return self.kind.apply(self, rotated, self.frozen_weight)
 
     def _forward_quantized(self, x: Tensor) -> Tensor:
+        note_call(self)
         return self.original_class.forward(self, rotate_input(x, self.rotation, -1))
 
     def extra_repr(self) -> str:
@@ -84,9 +102,26 @@ class RotatedLayer(nn.Module):
         self._keep_manifold()
         return self
 
-    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        super()._load_from_state_dict(*args, **kwargs)
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        """Another weight that comes with no rotation is the whole of it, as a merged one is."""
+        weight, own = state_dict.get(f"{prefix}weight"), self.frozen_weight
+        is_whole = (
+            f"{prefix}rotation" not in state_dict
+            and type(weight) in (Tensor, nn.Parameter)
+            and type(own) is nn.Parameter
+            and weight.shape == own.shape
+            and not (own.is_meta or torch.equal(weight.to(own), own))
+        )
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
         self._keep_manifold()
+        if is_whole:
+            self.reset_rotation()
+
+    @torch.no_grad()
+    def reset_rotation(self) -> None:
+        self.rotation.zero_().diagonal(0, -2, -1).fill_(1)
 
     def _keep_manifold(self) -> None:
         # `.to("meta")` and `load_state_dict(assign=True)` leave a plain Parameter behind.
@@ -123,10 +158,9 @@ def attach_rotation(
     identity = torch.eye(block_size, dtype=rotation_dtype(weight.dtype), device=device)
     layer.register_parameter("rotation", on_stiefel(identity.repeat(count, 1, 1), True))
     original: type = type(layer)
-    _exchange_class(layer, _rotated_class(original))
+    _exchange_class(layer, _rotated(original))
     if offload is not None:
         offload.exempt("rotation")
-    watch_save_pretrained()
     return cast(RotatedLayer, layer)
 
 
@@ -134,8 +168,7 @@ def attach_rotation(
 def fold_rotation(layer: RotatedLayer) -> None:
     """Turn a rotated layer back into a plain one with the weight W R, in place."""
     frozen = layer.frozen_weight
-    with torch.autocast(frozen.device.type, enabled=False):
-        merged = torch.empty_like(frozen).copy_(layer.rotated_weight(layer.rotation.dtype))
+    merged = layer.product(frozen, layer.rotation)
     del layer.rotation
     _exchange_class(layer, layer.original_class)
     # A new tensor, so that another model which shares the old one is not changed.
@@ -159,6 +192,12 @@ def on_stiefel(blocks: Tensor, requires_grad: bool) -> nn.Parameter:
     return geoopt.ManifoldParameter(blocks, geoopt.Stiefel(), requires_grad)
 
 
+def _rotated(original: type) -> type[RotatedLayer]:
+    for function in ON_ROTATION:
+        function()
+    return _rotated_class(original)
+
+
 @functools.cache
 def _rotated_class(original: type) -> type[RotatedLayer]:
     kind = kind_of(original)
@@ -180,5 +219,4 @@ def _rotated_class(original: type) -> type[RotatedLayer]:
 
 
 def _empty_rotated_layer(original: type) -> RotatedLayer:
-    watch_save_pretrained()
-    return object.__new__(_rotated_class(original))
+    return object.__new__(_rotated(original))

@@ -1,16 +1,16 @@
 """Adding rotations to a model, and folding them into its weights."""
 
-import itertools
 import warnings
 from collections.abc import Iterable
 from numbers import Integral
 
-from torch import Tensor, nn
+from torch import nn
 
 from torch_slba.rotations.blocks import AVERAGING_CURE, DRIFT_TOLERANCE, orthogonality_error
 from torch_slba.rotations.layer import RotatedLayer, attach_rotation, fold_rotation
+from torch_slba.rotations.merging import tied_to, unwritable_storage
 from torch_slba.rotations.offload import find_offloads
-from torch_slba.rotations.storage import is_quantized, is_sharded, reshard
+from torch_slba.rotations.storage import reshard
 from torch_slba.rotations.targets import count_blocks, find_targets, unwrapped
 from torch_slba.rotations.trained import forget_start, note_start
 
@@ -75,12 +75,12 @@ def merge_rotations(model: nn.Module) -> nn.Module:
     layers = require_rotated_layers(model)
     reshard(model)
     for name, layer in layers.items():
-        if (storage := _unwritable_storage(layer)) is not None:
+        if (storage := unwritable_storage(layer)) is not None:
             raise ValueError(
                 f"The weight of '{name}' is {storage}, so it cannot take the product. Call "
                 "save_rotations, load the model plainly, then load_rotations and merge there."
             )
-        if (other := _tied_to(layer, unwrapped(model))) is not None:
+        if (other := tied_to(layer, unwrapped(model))) is not None:
             raise ValueError(
                 f"The weight of '{name}' is tied to '{other}', which a merge would change or "
                 "untie. Keep the rotations apart with save_rotations, or first give one of the "
@@ -113,34 +113,3 @@ def require_rotated_layers(model: nn.Module) -> dict[str, RotatedLayer]:
         "The model has no rotations: they were merged already, or never added. "
         "Call add_rotations or load_rotations first."
     )
-
-
-def _unwritable_storage(layer: RotatedLayer) -> str | None:
-    if is_quantized(type(layer)):
-        return "quantized"
-    if is_sharded(layer.frozen_weight):
-        return "sharded"
-    return "offloaded" if layer.frozen_weight.is_meta else None
-
-
-def _tied_to(layer: RotatedLayer, model: nn.Module) -> str | None:
-    """The name of a tensor of another module that shares memory with the layer's weight."""
-    for prefix, module in model.named_modules():
-        if module is not layer:
-            tensors = itertools.chain(
-                module.named_parameters(prefix, recurse=False),
-                module.named_buffers(prefix, recurse=False),
-            )
-            for name, tensor in tensors:
-                if _overlap(tensor, layer.frozen_weight):
-                    return name
-    return None
-
-
-def _overlap(first: Tensor, second: Tensor) -> bool:
-    if nn.parameter.is_lazy(first) or is_sharded(first) or first.layout != second.layout:
-        return False
-    # Comparing storages would not do: weights loaded from one file may lie in a single one.
-    start = max(first.data_ptr(), second.data_ptr())
-    end = min(first.data_ptr() + first.nbytes, second.data_ptr() + second.nbytes)
-    return first.device == second.device and start < end

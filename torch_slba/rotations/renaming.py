@@ -33,4 +33,6 @@ def _renamed(saved: Contents, rename: Callable[[str], str | None]) -> Contents:
         requires_grad=moved(saved.requires_grad),
         frozen_samples=moved(saved.frozen_samples),
         quantized=list(filter(None, map(rename, saved.quantized))),
+        merge_samples=moved(saved.merge_samples),
+        unrotated=moved(saved.unrotated),
     )

@@ -19,7 +19,9 @@ ROUNDING_TOLERANCE = 2.0**-7
 QUANTIZATION_TOLERANCE = 0.4
 
 
-def sample_of(module: nn.Module, name: str, offload: Offload | None = None) -> Tensor:
+def sample_of(
+    module: nn.Module, name: str, offload: Offload | None = None, size: int = SAMPLE_SIZE
+) -> Tensor:
     """The sample of one of a module's own tensors. It needs no other rank."""
     tensor: Any = module._parameters.get(name, module._buffers.get(name))
     if name == "weight" and is_quantized(type(module)):
@@ -27,11 +29,13 @@ def sample_of(module: nn.Module, name: str, offload: Offload | None = None) -> T
     elif tensor.is_meta and offload is not None:
         tensor = offload.fetch(name)
     if tensor is None or tensor.is_meta or not tensor.numel() or tensor.layout != torch.strided:
-        return _unknown()
-    if is_sharded(tensor):
-        return _sample_of_shard(tensor)
+        return _unknown(size)
+    return _sample_of_shard(tensor, size) if is_sharded(tensor) else entries_of(tensor, size)
+
+
+def entries_of(tensor: Tensor, size: int) -> Tensor:
     tensor = torch.atleast_1d(tensor.detach())
-    entries = tensor[_positions(tensor.shape, tensor.device)]
+    entries = tensor[_positions(tensor.shape, tensor.device, size)]
     return (entries.real + entries.imag if entries.is_complex() else entries).float()
 
 
@@ -56,26 +60,26 @@ def _known_in_both(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
     return first[known], second[known]
 
 
-def _unknown() -> Tensor:
-    return torch.full((SAMPLE_SIZE,), math.nan, dtype=torch.float32, device="cpu")
+def _unknown(size: int) -> Tensor:
+    return torch.full((size,), math.nan, dtype=torch.float32, device="cpu")
 
 
-def _positions(shape: Sequence[int], device: torch.device) -> tuple[Tensor, ...]:
+def _positions(shape: Sequence[int], device: torch.device, size: int) -> tuple[Tensor, ...]:
     # A large prime stride spreads the entries over both rows and columns.
-    flat = torch.arange(SAMPLE_SIZE, device=device) * 2_147_483_647 % math.prod(shape)
+    flat = torch.arange(size, device=device) * 2_147_483_647 % math.prod(shape)
     return tuple(flat // math.prod(shape[axis + 1 :]) % length for axis, length in enumerate(shape))
 
 
-def _sample_of_shard(tensor: Any) -> Tensor:
+def _sample_of_shard(tensor: Any, size: int) -> Tensor:
     from torch.distributed.tensor._utils import compute_local_shape_and_global_offset
 
     shard = tensor.detach().to_local()
     if not shard.numel():
-        return _unknown()
+        return _unknown(size)
     _, offsets = compute_local_shape_and_global_offset(
         tensor.shape, tensor.device_mesh, tensor.placements
     )
-    wanted = torch.stack(_positions(tensor.shape, shard.device), 1)
+    wanted = torch.stack(_positions(tensor.shape, shard.device, size), 1)
     wanted -= wanted.new_tensor(offsets)
     nearest = wanted.clamp(min=0).minimum(wanted.new_tensor(shard.shape) - 1)
     return shard[nearest.unbind(1)].float().where((nearest == wanted).all(1), math.nan)

@@ -8,6 +8,7 @@ from typing import Any
 from torch import nn
 from torch.optim.swa_utils import AveragedModel
 
+from torch_slba.rotations.heads import output_head
 from torch_slba.rotations.kinds import kind_of
 from torch_slba.rotations.layer import bound_forwards
 from torch_slba.rotations.storage import is_quantized, is_sharded
@@ -117,13 +118,11 @@ def _ends_with(name: str, end: str) -> bool:
 
 def _all_linear(model: nn.Module, modules: dict[str, nn.Module]) -> list[str]:
     """Every Linear and Conv1D, less the output head of a transformers model."""
-    heads = []
-    if hasattr(model, "get_output_embeddings"):
-        heads = [model.get_output_embeddings(), modules.get("score"), modules.get("classifier")]  # type: ignore[operator]
+    head = output_head(model)
     return [
         name
         for name, module in modules.items()
-        if kind_of(type(module)) and not isinstance(module, nn.Conv2d) and module not in heads
+        if kind_of(type(module)) and not isinstance(module, nn.Conv2d) and module not in head
     ]
 
 

@@ -82,6 +82,10 @@ def trained_slots(model: nn.Module, offloads: dict[nn.Module, Offload]) -> dict[
     }
 
 
+def note_as_untrained(slot: Slot) -> None:
+    vars(slot.module).setdefault(_START, {})[slot.name] = sample_of(slot.module, slot.name)
+
+
 def note_as_trained(slot: Slot) -> None:
     """Count a tensor that a file held among the trained ones, whatever its sample shows."""
     vars(slot.module).setdefault(_START, {})[slot.name] = None

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 # Answered by the frozen weight, with no product. T5, for one, reads a dtype at every call.
-_DESCRIPTIONS = {
+DESCRIPTIONS = {
     "dtype", "device", "shape", "ndim", "size", "dim", "numel", "layout", "element_size",
     "is_floating_point", "is_complex", "is_cuda", "is_cpu", "is_meta", "is_nested", "is_sparse",
     "is_quantized", "requires_grad", "requires_grad_", "grad", "__len__",
@@ -37,7 +37,7 @@ class RotatedWeight(Tensor):
             name = func.__self__.__name__
         subject = args[0] if args else kwargs.get("tensor")
         if isinstance(subject, cls):
-            if name in _DESCRIPTIONS and args:
+            if name in DESCRIPTIONS and args:
                 return func(subject._frozen, *args[1:], **kwargs)
             if is_assignment or (name.endswith("_") and not name.endswith("__")):
                 raise RuntimeError(
