@@ -70,3 +70,32 @@ def test_a_plain_swap_points_to_the_adapter(optimizer_class):
     net = NeuralNetRegressor(nn.Linear(4, 1), optimizer=optimizer_class, verbose=0)
     with pytest.raises((RuntimeError, TypeError), match=r"skorch.*torch_slba\.integrations"):
         net.fit(X, X[:, :1])
+
+
+@pytest.mark.parametrize("optimizer_class", [LayerwiseSLBA, AdaptiveSLBA])
+def test_a_fitted_net_takes_new_settings_and_keeps_its_run(optimizer_class, tmp_path):
+    net = classifier(optimizer=optimizer_class, optimizer__probes=4).fit(X, Y, epochs=1)
+    steps = net.optimizer_.steps
+    net.set_params(lr=0.02).set_params(optimizer__probes=16, optimizer__weight_decay=0.1)
+    (group,) = net.optimizer_.param_groups
+    assert (net.optimizer_.steps, group["lr"], group["weight_decay"]) == (steps, 0.02, 0.1)
+    net.partial_fit(X, Y, epochs=1).save_params(f_optimizer=tmp_path / "state")
+    net.load_params(f_optimizer=tmp_path / "state")
+    for each in (net, clone(net).initialize()):
+        assert (each.optimizer_.probes, each.optimizer_.param_groups[0]["weight_decay"]) == (
+            16,
+            0.1,
+        )
+
+
+def test_any_setting_of_the_optimizer_acts_or_is_refused_with_no_change():
+    net = classifier(lr=0.1).fit(X, Y, epochs=1)
+    assert net.set_params(optimizer__guided=False).optimizer_.guided is False
+    assert net.set_params(lr=None).optimizer_.param_groups[0]["lr"] == 0.3
+    optimizer = net.optimizer_
+    for wrong in ({"optimizer__probes": 0}, {"optimizer__betas": (0.9, 0.99)}):
+        with pytest.raises((ValueError, TypeError), match=r"probes|betas"):
+            net.set_params(**wrong)
+    assert net.optimizer_ is optimizer and net.initialize().optimizer_.probes == 8
+    with pytest.raises(ValueError, match="probes holds for all groups"):
+        net.set_params(optimizer__param_groups__0__probes=3).partial_fit(X, Y)

@@ -6,11 +6,11 @@ import transformers
 from integrations.trainer_cases import OPTIMIZERS, make_trainer, rotated_gpt2, sentences, using
 from peft import LoraConfig, get_peft_model
 from rotations.rotation_cases import tiny_gpt2
-from safetensors.torch import load_file
+from safetensors.torch import load_file, save_model
 
-from torch_slba import SLBA, LayerwiseSLBA
+from torch_slba import SLBA, AdaptiveSLBA, LayerwiseSLBA
 from torch_slba.integrations.transformers import SLBATrainer
-from torch_slba.rotations import add_rotations
+from torch_slba.rotations import add_rotations, load_rotations, pretrained, save_rotations
 
 SIZE = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 8}
 
@@ -45,12 +45,19 @@ def lora_resnet():
     return model
 
 
+def rotated_head():
+    model = tiny_gpt2()
+    add_rotations(model, ["lm_head", "c_proj"], 4)
+    return model
+
+
 def pictures():
     return [{"pixel_values": torch.randn(3, 4, 4), "labels": index % 2} for index in range(14)]
 
 
 RUNS = {
     "rotations": (lambda: rotated_gpt2(dropout=True), sentences),
+    "tied rotations": (rotated_head, sentences),
     "tied weights": (tiny_gpt2, sentences),
     "renamed keys": (vit, pictures),
     "renamed rotations": (rotated_vit, pictures),
@@ -137,3 +144,44 @@ def test_a_run_saved_without_weight_decay_continues_without(tmp_path):
     whole = train(vit, rows, tmp_path)
     with pytest.warns(UserWarning, match="continues without"):
         assert is_same(train(vit, rows, tmp_path, "checkpoint-2", weight_decay=0.1), whole)
+
+
+def test_a_checkpoint_opens_as_the_trained_model(tmp_path):
+    model, tokens = rotated_gpt2().eval(), torch.arange(8)[None]
+    model.load_state_dict(train(rotated_gpt2, sentences(), tmp_path))
+    opened = type(model).from_pretrained(tmp_path / "checkpoint-4")
+    torch.testing.assert_close(opened(tokens).logits, model(tokens).logits)
+
+
+def test_a_run_of_the_earlier_defaults_resumes_exactly(tmp_path):
+    """It had AdaptiveSLBA, an "all-linear" that reached the head, and unmerged weights."""
+
+    def build(targets="all-linear"):
+        config = transformers.RobertaConfig(vocab_size=24, initializer_range=0.5, **SIZE)
+        model = transformers.RobertaForSequenceClassification(config)
+        add_rotations(model, targets, 4)
+        return model
+
+    def earlier():
+        return build(["query", "key", "value", "dense", "out_proj"])
+
+    rows = [{"input_ids": row["input_ids"], "labels": i % 2} for i, row in enumerate(sentences())]
+    whole = train(earlier, rows, tmp_path, keywords=using(AdaptiveSLBA))
+    torch.manual_seed(0)
+    load_rotations(model := earlier(), tmp_path / "checkpoint-2/rotations.safetensors")
+    save_model(model, tmp_path / "checkpoint-2/model.safetensors")
+    save_rotations(model, tmp_path / "checkpoint-2/rotations.safetensors")
+    resumed = train(
+        build, rows, tmp_path, "checkpoint-2", keywords={"optimizer_cls_and_kwargs": None}
+    )
+    assert is_same(whole, resumed)
+
+
+def test_a_model_that_no_folder_can_hold_still_resumes_and_loses_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(pretrained, "find_spec", lambda _: None)
+    whole = train(rotated_head, sentences(), tmp_path)
+    assert not (tmp_path / "checkpoint-2/config.json").exists()
+    assert is_same(train(rotated_head, sentences(), tmp_path, "checkpoint-2"), whole)
+    with pytest.raises(ValueError, match="pip install peft"):
+        make_trainer(rotated_head(), sentences(), tmp_path).save_model()
+    assert (tmp_path / "rotations.safetensors").exists()

@@ -175,7 +175,7 @@ def test_side_effects_of_compute_loss_count_once_a_step(tmp_path):
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize(
     ("default", "given", "expected"),
-    [(2e-5, {}, 0.03), (2e-5, {"learning_rate": 0.01}, 0.01), (0.02, {}, 0.02)],
+    [(2e-5, {}, 0.3), (2e-5, {"learning_rate": 0.01}, 0.01), (0.02, {}, 0.02)],
 )
 def test_a_default_rate_gives_way_only_if_it_suits_adam(tmp_path, default, given, expected):
     @dataclass
@@ -223,14 +223,6 @@ def test_a_subclass_that_has_no_argument_for_the_optimizer_takes_one(tmp_path):
     assert Mine(model, arguments, **using(LayerwiseSLBA, probes=4)).create_optimizer().probes == 4
     with pytest.raises(RuntimeError, match="not both"):
         Mine(model, arguments, optimizers=(LayerwiseSLBA(model), None), **using(SLBA))
-
-
-def test_the_default_optimizer_points_to_the_one_for_networks_once(tmp_path, recwarn):
-    trainer = make_trainer(Regression(), points(), tmp_path, keywords=DEFAULT_OPTIMIZER)
-    trainer.train()
-    make_trainer(Regression(), points(), tmp_path, keywords=using(AdaptiveSLBA)).train()
-    assert type(trainer.optimizer.optimizer) is AdaptiveSLBA
-    assert sum("(LayerwiseSLBA, {})" in str(warning.message) for warning in recwarn) == 1
 
 
 @pytest.mark.parametrize("has_own_backward", [False, True])

@@ -185,3 +185,20 @@ def test_an_entropy_that_a_subclass_adds_to_the_loss_is_trained_on(tmp_path, mon
     slopes = []
     trl_trainer("SFT", tmp_path, slope_measuring(LayerwiseSLBA, slopes), max_steps=2).train()
     assert abs(slopes[-1]) > 0.01
+
+
+def test_a_head_in_float32_gives_a_new_adapter_no_divergence_from_its_reference(tmp_path):
+    model = llama()
+    model.lm_head.weight.data *= 5
+    adapter = {"peft_config": LoraConfig(target_modules=["o_proj"])}
+    settings = {"bf16": True, "cast_lm_head_to_fp32": True, "beta": 0.1}
+    trainer = trl_trainer("GRPO", tmp_path, model=model, keywords=adapter, **settings)
+    trainer.train()
+    assert logged(trainer, "kl") == pytest.approx([0], abs=1e-7)
+
+
+@pytest.mark.parametrize("name", ["SFT", "DPO", "KTO", "Reward", "GRPO", "RLOO"])
+def test_the_default_optimizer_is_layerwise_in_every_trainer(tmp_path, name):
+    trainer = trl_trainer(name, tmp_path, optimizer=())
+    trainer.train()
+    assert type(trainer.optimizer.optimizer) is LayerwiseSLBA

@@ -55,7 +55,7 @@ def llama(name="SFT", seed=0, **settings):
 
 
 def trl_trainer(name, folder, optimizer=(LayerwiseSLBA, {}), model=None, keywords=(), **settings):
-    """With `optimizer=None`, it is TRL's trainer as it comes."""
+    """With `optimizer=None`, it is TRL's trainer as it comes, and `()` names none."""
     base, keywords = getattr(trl, f"{name}Trainer"), dict(keywords)
     usual = {
         "max_steps": 1, "use_cpu": True, "bf16": False, "report_to": "none", "logging_steps": 1,
@@ -69,7 +69,7 @@ def trl_trainer(name, folder, optimizer=(LayerwiseSLBA, {}), model=None, keyword
         keywords["ref_model"] = llama(seed=1)
     if optimizer is not None:
         base = type("Mine", (SLBATrainer, base), {})
-        keywords["optimizer_cls_and_kwargs"] = optimizer
+        keywords["optimizer_cls_and_kwargs"] = optimizer or None
     return base(
         model=llama(name) if model is None else model,
         args=getattr(trl, f"{name}Config")(str(folder), **usual | settings),

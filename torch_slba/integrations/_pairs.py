@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_slba.evaluation.holding import unseen_copy
-from torch_slba.integrations._terms import Terms
+from torch_slba.integrations._terms import Terms, UnsplittableError
 
 _SCORES = ("log_probs", "logits")
 
@@ -34,9 +34,8 @@ class PairedTexts:
 
         chosen = loss_with(_StandIn(self._model, run))
         if len(outputs) != 1 or not isinstance(chosen, Terms):
-            raise TypeError(
-                "A preference loss must call the `model` that it is given once, and return a mean "
-                "over pairs. To change more than that, use AdaptiveSLBA."
+            raise UnsplittableError(
+                "a preference loss must call its `model` once, and return a mean over pairs"
             )
         rejected = loss_with(
             _StandIn(self._model, lambda *_, **__: self._moving_half(outputs[0], 1))

@@ -6,6 +6,8 @@ it would copy the whole weight for each slice, and find no head to guide its ste
 
 import inspect
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,6 +16,7 @@ from torch.nn.functional import cross_entropy, pad
 
 from torch_slba.integrations._micro_batch import MicroBatch
 from torch_slba.integrations._packing import IGNORED_LABEL
+from torch_slba.integrations._patching import shadowing
 from torch_slba.integrations._unreduced import rows_in_a_piece, widened
 
 #: Marks the entropy while it is served from the first evaluation, to see if the loss reads it.
@@ -39,6 +42,11 @@ def fused_heads(model: nn.Module) -> Iterator[tuple[nn.Module, dict[str, Any]]]:
             yield module, dict(inspect.getclosurevars(forward).nonlocals)
 
 
+def _in_float32(forward: Callable[[Tensor], Tensor], hidden: Tensor) -> Tensor:
+    with torch.autocast(hidden.device.type, enabled=False):
+        return forward(hidden.float())
+
+
 class PlainHead:
     """Takes the place of one module's `forward` during a step.
 
@@ -50,6 +58,15 @@ class PlainHead:
         self.module, self._forward, self._settings = module, module.forward, settings
         self._moving = ["entropy"] if moves_entropy and "entropy" in settings["outputs"] else []
         self._held: dict[tuple[MicroBatch, int], dict[str, Tensor]] = {}
+
+    @contextmanager
+    def in_place(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            stack.enter_context(shadowing(self.module, forward=self))
+            if self._settings.get("cast_lm_head_to_fp32"):
+                head = self.module.get_output_embeddings()  # type: ignore[operator]
+                stack.enter_context(shadowing(head, forward=partial(_in_float32, head.forward)))
+            yield
 
     def begin(self, micro_batch: MicroBatch) -> None:
         """An evaluation of this micro-batch begins."""

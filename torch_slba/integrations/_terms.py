@@ -7,6 +7,18 @@ from typing import Any
 from torch import Tensor
 
 
+class UnsplittableError(ValueError):
+    """The loss is no sum of one term for each example."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(
+            f"LayerwiseSLBA needs each example's loss, and this loss cannot be split: {cause}. "
+            'Return losses shaped (examples,) or (examples, tokens), as with `reduction="none"`. '
+            "If the loss exists only for a whole batch, use AdaptiveSLBA."
+        )
+        self.cause = cause
+
+
 @dataclass(frozen=True)
 class Terms:
     """The scalar `values.sum() + rest`."""

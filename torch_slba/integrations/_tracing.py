@@ -18,7 +18,7 @@ from torch_slba.evaluation.call_sites import CallSites, Moment
 from torch_slba.evaluation.tensor_notes import TensorNotes, operation_name
 from torch_slba.integrations._example_axis import ExampleAxis
 from torch_slba.integrations._stop_gradients import is_held
-from torch_slba.integrations._terms import Terms, per_example
+from torch_slba.integrations._terms import Terms, UnsplittableError, per_example
 from torch_slba.integrations._unreduced import (
     CLASS_LOSSES,
     LOSSES,
@@ -66,12 +66,18 @@ class LossTracer(TorchFunctionMode):
         self._reduced_axes: dict[Moment, int | None] = first._reduced_axes if first else {}
         self._unused: set[Moment] = first._unused if first else set()
 
+    @property
+    def compares_examples(self) -> bool:
+        return self._axis is not None and self._axis.compares_examples
+
     def read(self, loss: Any) -> Terms | Tensor:
         """The terms of a scalar loss. Losses that are one for each example already pass through."""
         loss = loss if isinstance(loss, Tensor) else torch.as_tensor(loss)
         if loss.ndim and (loss.numel() > 1 or self._examples in (1, None)):
             if self._axis and self._axis.of(loss) and self._examples != 1:
-                raise _not_a_sum("its first axis does not hold the batch's rows, in their order")
+                raise UnsplittableError(
+                    "its first axis does not hold the batch's rows, in their order"
+                )
             is_flat = len(loss) != self._examples and len(loss) in self._flat_lengths
             return widened(loss.unflatten(0, (self._examples, -1)) if is_flat else loss)
         if terms := self._terms.get(loss):
@@ -80,7 +86,9 @@ class LossTracer(TorchFunctionMode):
             return terms
         if self._examples == 1:
             return Terms(widened(loss).reshape(1))
-        raise _not_a_sum("it was not made by `sum`, `mean` or a torch loss over the batch's rows")
+        raise UnsplittableError(
+            "it was not made by `sum`, `mean` or a torch loss over the batch's rows"
+        )
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: tuple = (), kwargs: Any = None
@@ -220,15 +228,7 @@ def require_same_factors(first: Terms, later: Terms) -> None:
     """Refuse a loss, such as a ratio of two sums, whose scale changed with the dither."""
     pairs = zip(first.factors, later.factors, strict=False)
     if any(a != b and (a - b).isfinite() for a, b in pairs):
-        raise _not_a_sum("it is multiplied or divided by a tensor that depends on the model")
-
-
-def _not_a_sum(cause: str) -> ValueError:
-    return ValueError(
-        f"LayerwiseSLBA needs each example's loss, and this loss cannot be split: {cause}. "
-        'Return losses shaped (examples,) or (examples, tokens), as with `reduction="none"`. If '
-        "the loss exists only for a whole batch, use AdaptiveSLBA."
-    )
+        raise UnsplittableError("it is multiplied or divided by a tensor that depends on the model")
 
 
 def _tensors_in(batch: Any) -> Iterator[Tensor]:

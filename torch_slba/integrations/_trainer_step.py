@@ -17,7 +17,11 @@ from torch_slba.integrations._packing import unpacked
 from torch_slba.integrations._pairs import PairedTexts
 from torch_slba.integrations._patching import shadowing
 from torch_slba.integrations._plain_head import HELD_ENTROPY, PlainHead, fused_heads
+from torch_slba.integrations._terms import Terms, UnsplittableError
 from torch_slba.optimizers.base import LieBracketOptimizer
+
+# A smaller part of the loss, such as a router's balance, is not worth a far slower optimizer.
+_MINOR_SHARE = 0.01
 
 
 def take_step(
@@ -27,8 +31,12 @@ def take_step(
     batches: list[dict[str, Any]],
     shares: list[float],
     num_items: Tensor | int | None,
+    is_strict: bool,
 ) -> Tensor:
-    """Step on the micro-batches, whose losses ``trainer.compute_loss`` gives."""
+    """Step on the micro-batches, whose losses ``trainer.compute_loss`` gives.
+
+    With ``is_strict``, a loss that LayerwiseSLBA would follow only in part raises too.
+    """
     with ExitStack() as stack, torch.no_grad():
         heads = []
         if isinstance(optimizer, LayerwiseSLBA):
@@ -36,9 +44,24 @@ def take_step(
                 heads.append(PlainHead(module, settings, trainer._loss_reads_entropy))
         parts = [_Part(trainer, optimizer, model, batch, num_items, heads) for batch in batches]
         for head in heads:
-            stack.enter_context(shadowing(head.module, forward=head))
+            stack.enter_context(head.in_place())
         step_loss = StepLoss(optimizer, shares)
-        return optimizer.step(lambda: step_loss.join([part.measure() for part in parts]))
+
+        def closure() -> Any:
+            losses = [part.measure() for part in parts]
+            for part, loss in zip(parts, losses, strict=True) if is_strict else ():
+                _require_whole_split(part.micro_batch, loss)
+            return step_loss.join(losses)
+
+        return optimizer.step(closure)
+
+
+def _require_whole_split(micro_batch: MicroBatch, loss: Any) -> None:
+    if micro_batch.compares_examples:
+        raise UnsplittableError("it compares the examples with each other")
+    rest = loss.rest if isinstance(loss, Terms) else None
+    if isinstance(rest, Tensor) and rest.abs() > _MINOR_SHARE * loss.values.abs().sum():
+        raise UnsplittableError("a part of it, such as a penalty, belongs to no example")
 
 
 class _Part:
@@ -61,25 +84,25 @@ class _Part:
         if isinstance(optimizer, LayerwiseSLBA):
             batch, self._attributes = _trl.with_constants(trainer, unpacked(batch))
             self._pairs = PairedTexts(model) if _trl.scores_pairs(trainer) else None
-        self._micro_batch = MicroBatch(optimizer, batch)
+        self.micro_batch = MicroBatch(optimizer, batch)
 
     def measure(self) -> Any:
         for head in self._heads:
-            head.begin(self._micro_batch)
+            head.begin(self.micro_batch)
         with shadowing(self._trainer, **self._attributes):
             if self._pairs is None:
                 return self._loss_with(self._model)
             return self._pairs.measure(self._loss_with)
 
     def _loss_with(self, model: Any) -> Any:
-        micro_batch = self._micro_batch
+        micro_batch = self.micro_batch
         with self._keeping_effects(micro_batch.is_first), self._collectives.replayed(micro_batch):
             loss = micro_batch.measure(partial(self._compute_loss, model))[1]
         self._trainer._loss_reads_entropy |= HELD_ENTROPY in micro_batch.stops
         return loss
 
     def _compute_loss(self, model: Any) -> Any:
-        batch = copy_batch(self._micro_batch.batch)
+        batch = copy_batch(self.micro_batch.batch)
         with self._trainer.compute_loss_context_manager():
             return self._trainer.compute_loss(model, batch, num_items_in_batch=self._num_items)
 

@@ -1,5 +1,6 @@
 """Training with skorch."""
 
+import re
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch_slba import LayerwiseSLBA
 from torch_slba.integrations._accumulation import StepLoss
 from torch_slba.integrations._copies import copy_batch
 from torch_slba.integrations._micro_batch import MicroBatch
+from torch_slba.integrations._patching import shadowing
 from torch_slba.integrations._shared import needing_extra, unwrap_optimizer
 
 with needing_extra("skorch"):
@@ -46,6 +48,28 @@ class SLBANet(NeuralNet):
             args = (modules[0] if len(modules) == 1 else nn.ModuleList(modules), *args)
         return args, kwargs
 
+    def set_params(self, **kwargs: Any) -> "SLBANet":
+        """skorch writes a fitted net's optimizer settings into the groups, where few are read.
+
+        So any other, such as `probes`, builds the optimizer anew. The weights stay.
+        """
+        if not self.initialized_:
+            return super().set_params(**kwargs)
+        old = self.optimizer_
+        of_groups = {f"optimizer__{name}" for name in old.defaults}
+        own = {k: v for k, v in kwargs.items() if re.fullmatch(r"optimizer(__(?!.*__).+)?", k)}
+        if kwargs.get("lr", 0) is None:
+            own["lr"] = None
+        if of_optimizer := own.keys() - of_groups:
+            with shadowing(self, **own):
+                self._initialize_optimizer()
+            if not own.keys() & {"lr", "optimizer", "optimizer__param_groups"}:
+                _carry_over(old, self.optimizer_, continues=of_optimizer == {"optimizer__probes"})
+        # skorch would forget these in the next `fit` or `clone`.
+        for name, value in own.items():
+            setattr(self, name, value)
+        return super().set_params(**{k: v for k, v in kwargs.items() if k not in of_optimizer})
+
     def train_step(self, batch: Any, **fit_params: Any) -> dict[str, Any]:
         """One step. Callbacks get the loss and the predictions at the parameters before it."""
         if type(self).train_step_single is not NeuralNet.train_step_single or self._optimizers[1:]:
@@ -70,3 +94,13 @@ class SLBANet(NeuralNet):
 
         self._set_training(True)
         return {"loss": optimizer.step(closure), **first}
+
+
+def _carry_over(old: Any, new: Any, continues: bool) -> None:
+    """The groups' settings, such as a scheduled rate, and the run itself if it ``continues``."""
+    for group, earlier in zip(new.param_groups, old.param_groups, strict=True):
+        group.update({name: earlier[name] for name in old.defaults})
+    if continues:
+        state = old.state_dict()
+        state["param_groups"][0]["run"]["settings"] = new._settings()
+        new.load_state_dict(state)

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from torch_slba import AdaptiveSLBA, LayerwiseSLBA
 from torch_slba.evaluation.ranks import Ranks
@@ -15,14 +16,20 @@ from torch_slba.integrations._accumulation import shares_of
 from torch_slba.integrations._packing import IGNORED_LABEL
 from torch_slba.integrations._patching import shadowing
 from torch_slba.integrations._shared import needing_extra, unwrap_optimizer
+from torch_slba.integrations._terms import UnsplittableError
 from torch_slba.integrations._trainer_step import take_step
+from torch_slba.optimizers.base import LieBracketOptimizer
 from torch_slba.rotations import load_rotations, save_rotations
+from torch_slba.rotations.file_format import NAME as ROTATIONS_NAME
+from torch_slba.rotations.files import add_saved_rotations
 from torch_slba.rotations.model import rotated_layers
+from torch_slba.rotations.pretrained import UnsavableError
 
 with needing_extra("transformers"):
     from accelerate import Accelerator
-    from transformers import Trainer, TrainerCallback, TrainingArguments
+    from transformers import PreTrainedModel, Trainer, TrainerCallback, TrainingArguments
     from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
+    from transformers.optimization import GreedyLR
     from transformers.trainer import OPTIMIZER_NAME
     from transformers.trainer_pt_utils import find_batch_size
     from transformers.trainer_utils import unwrap_peft_model
@@ -31,7 +38,6 @@ with needing_extra("transformers"):
 
 __all__ = ["SLBATrainer"]
 
-ROTATIONS_NAME = "rotations.safetensors"
 # Adam's own default. A class of arguments whose default rate is no larger was written for Adam.
 _LARGEST_ADAM_RATE = 1e-3
 _LOSS_OUTSIDE_COMPUTE_LOSS = (
@@ -43,9 +49,10 @@ _LOSS_OUTSIDE_COMPUTE_LOSS = (
 class SLBATrainer(Trainer):
     """A `transformers.Trainer` that trains from loss values alone. It takes the same arguments.
 
-    It trains the parameters that require gradients, by default with `AdaptiveSLBA`. Choose the
-    class or its settings with `optimizer_cls_and_kwargs=(LayerwiseSLBA, {})`, or pass a built one
-    in `optimizers=`. `args.learning_rate` is used unless it is left at a default that suits
+    It trains the parameters that require gradients, with `LayerwiseSLBA`, or with `AdaptiveSLBA`
+    if the loss cannot be split by example. Choose the class or its settings with
+    `optimizer_cls_and_kwargs=(LayerwiseSLBA, {"probes": 4})`, or pass a built one in `optimizers=`.
+    `args.learning_rate` is used unless it is left at a default that suits
     Adam, such as transformers' or TRL's, which is hundreds of times too small here.
     """
 
@@ -53,6 +60,9 @@ class SLBATrainer(Trainer):
     """True during the optimizer's extra runs of `compute_loss`. Skip side effects then."""
 
     _resumes_one_group = False
+    _default_class: type[LieBracketOptimizer] = LayerwiseSLBA
+    #: The optimizer, if the user did not choose it.
+    _default_optimizer: torch.optim.Optimizer | None = None
 
     def __init__(self, *args: Any, optimizer_cls_and_kwargs: Any = None, **kwargs: Any) -> None:
         # `Seq2SeqTrainer` and other subclasses do not pass this argument on.
@@ -75,20 +85,14 @@ class SLBATrainer(Trainer):
         if self.optimizer is None:
             model = self.model if model is None else model
             assert model is not None
-            if self.optimizer_cls_and_kwargs is None:
-                warnings.warn(
-                    "SLBATrainer uses AdaptiveSLBA by default, but LayerwiseSLBA trains a network "
-                    "far faster. Pass `optimizer_cls_and_kwargs=(LayerwiseSLBA, {})`, or "
-                    "`(AdaptiveSLBA, {})` to keep the default without this message.",
-                    stacklevel=2,
-                )
-            optimizer_class, chosen = self.optimizer_cls_and_kwargs or (AdaptiveSLBA, {})
+            optimizer_class, chosen = self.optimizer_cls_and_kwargs or (self._default_class, {})
             settings = {"params": self._parameter_groups(model), **self._chosen_rate(), **chosen}
             built = getattr(optimizer_class, "func", optimizer_class)
             if isinstance(built, type) and issubclass(built, LayerwiseSLBA):
                 self.optimizer = optimizer_class(settings.pop("model", model), **settings)
             else:
                 self.optimizer = optimizer_class(settings.pop("params"), **settings)
+            self._default_optimizer = None if self.optimizer_cls_and_kwargs else self.optimizer
         unwrap_optimizer(self.optimizer, "SLBATrainer")
         return self.optimizer
 
@@ -160,10 +164,39 @@ class SLBATrainer(Trainer):
         if not self.accelerator.sync_gradients:
             return torch.zeros((), device=self.args.device)
         batches, self._waiting = self._waiting, []
-        optimizer = unwrap_optimizer(self.optimizer, "SLBATrainer")
         model = self.accelerator.unwrap_model(model.train())
-        loss = take_step(self, optimizer, model, batches, *self._weigh(batches, num_items))
+        shares, num_items = self._weigh(batches, num_items)
+        optimizer = unwrap_optimizer(self.optimizer, "SLBATrainer")
+        may_change = optimizer is self._default_optimizer and isinstance(optimizer, LayerwiseSLBA)
+        try:
+            is_strict = may_change and not optimizer.steps
+            loss = take_step(self, optimizer, model, batches, shares, num_items, is_strict)
+        except UnsplittableError as error:
+            if not may_change:
+                raise
+            optimizer = self._change_to_adaptive(error.cause)
+            loss = take_step(self, optimizer, model, batches, shares, num_items, False)
         return loss.float().to(self.args.device)
+
+    def _change_to_adaptive(self, cause: str) -> LieBracketOptimizer:
+        """The failed step has changed nothing, and the new schedule is taken to the same point."""
+        warnings.warn(
+            f"SLBATrainer uses AdaptiveSLBA, since the loss cannot be split by example: {cause}. "
+            "A loss for each example would train a network far faster. To choose AdaptiveSLBA "
+            "without this message, pass `optimizer_cls_and_kwargs=(AdaptiveSLBA, {})`.",
+            stacklevel=2,
+        )
+        self._default_class, self.optimizer, self.lr_scheduler = AdaptiveSLBA, None, None
+        self.optimizer = self.accelerator.prepare(self.create_optimizer())
+        schedule = self.create_scheduler(self.state.max_steps)
+        if not isinstance(schedule, ReduceLROnPlateau | GreedyLR):
+            # Torch warns of a schedule that steps before its optimizer.
+            with warnings.catch_warnings(action="ignore"):
+                for _ in range(self.state.global_step):
+                    schedule.step()
+        self.callback_handler.optimizer = self.optimizer
+        self.callback_handler.lr_scheduler = schedule
+        return unwrap_optimizer(self.optimizer, "SLBATrainer")
 
     def _weigh(
         self, batches: list[dict[str, Any]], num_items: Tensor | int | None
@@ -220,25 +253,38 @@ class SLBATrainer(Trainer):
 
     def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
         """Save as `Trainer` does, and any rotations also by themselves."""
-        super().save_model(output_dir, _internal_call)
-        if not self.args.should_save or self.model is None:
-            return
+        assert self.model is not None
         folder = Path(output_dir or self.args.output_dir or "")
-        if rotated_layers(self.model):
-            save_rotations(self.model, folder / ROTATIONS_NAME)
         is_checkpoint = _internal_call and output_dir is not None
-        if is_checkpoint:
+        model = self.accelerator.unwrap_model(self.model, keep_torch_compile=False)
+        is_rotated = self.args.should_save and bool(rotated_layers(model))
+        try:
+            if is_rotated and unwrap_peft_model(model) is not model:
+                raise UnsavableError("it has a PEFT adapter too, and PEFT saves only that")
+            super().save_model(output_dir, _internal_call)
+            if is_rotated and not isinstance(model, PreTrainedModel):
+                save_rotations(model, folder / ROTATIONS_NAME)
+        except UnsavableError:
+            # Nothing is lost, and a run can resume without a model that `from_pretrained` opens.
+            save_rotations(model, folder / ROTATIONS_NAME)
+            if not is_checkpoint:
+                raise
+        if is_checkpoint and self.args.should_save:
             save_trained(self.model, folder)
 
     def _load_from_checkpoint(
         self, resume_from_checkpoint: str, model: nn.Module | None = None
     ) -> None:
-        super()._load_from_checkpoint(resume_from_checkpoint, model)
-        self._load_the_rest(Path(resume_from_checkpoint))
-        path = Path(resume_from_checkpoint, OPTIMIZER_NAME)
-        if self.args.weight_decay and path.is_file():
+        checkpoint = Path(resume_from_checkpoint)
+        if not (checkpoint / ROTATIONS_NAME).is_file() or any(checkpoint.glob("*model*")):
+            super()._load_from_checkpoint(resume_from_checkpoint, model)
+        self._load_the_rest(checkpoint)
+        if (path := checkpoint / OPTIMIZER_NAME).is_file():
             saved = torch.load(path, map_location="cpu", weights_only=True, mmap=True)
-            self._resumes_one_group = len(saved["param_groups"]) == 1
+            first, *others = saved["param_groups"]
+            self._resumes_one_group = not others
+            name = first.get("run", {}).get("settings", {}).get("optimizer")
+            self._default_class = AdaptiveSLBA if name == "AdaptiveSLBA" else LayerwiseSLBA
 
     def _load_best_model(self) -> None:
         super()._load_best_model()
@@ -246,8 +292,10 @@ class SLBATrainer(Trainer):
 
     def _load_the_rest(self, checkpoint: Path) -> None:
         assert self.model is not None
-        if (checkpoint / ROTATIONS_NAME).is_file():
-            load_rotations(self.model, checkpoint / ROTATIONS_NAME)
+        if (path := checkpoint / ROTATIONS_NAME).is_file():
+            if self.optimizer is None:
+                add_saved_rotations(self.model, path)
+            load_rotations(self.model, path)
         load_trained(self.model, checkpoint)
 
 

@@ -170,6 +170,9 @@ class LieBracketOptimizer(torch.optim.Optimizer, Generic[RunT]):
         settings.read_kappa(group)
         settings.read_weight_decay(group)
         settings.read_maximize(group)
+        self._require_shared(group)
+
+    def _require_shared(self, group: dict[str, Any]) -> None:
         for name in self._SHARED_SETTINGS:
             if group.get(name, getattr(self, name)) != getattr(self, name):
                 raise ValueError(f"{name} holds for all groups. Pass it to the optimizer itself.")
@@ -179,6 +182,7 @@ class LieBracketOptimizer(torch.optim.Optimizer, Generic[RunT]):
         """Warn of settings that were brought from another optimizer."""
         groups = self.param_groups
         for group in groups:
+            self._require_shared(group)
             self._review_keys(group)
         # Most schedulers note the rate that their warm-up rises to.
         peaks = [float(g[key]) for g in groups for key in ("initial_lr", "max_lr") if key in g]
