@@ -246,3 +246,28 @@ def test_a_masked_loss_is_a_failure(vectorized):
 def test_a_masked_start_is_refused():
     with pytest.raises(ValueError, match="x0 holds NaN"):
         minimize(distance, np.ma.masked_equal([0.0, -999.0], -999))
+
+
+@pytest.mark.parametrize(
+    ("rounding", "unit", "is_bounded"),
+    [(np.round, 1, True), (np.floor, 0.01, True), (np.round, 1, False)],
+)
+def test_success_on_a_rounded_loss_leaves_no_lower_neighbour(rounding, unit, is_bounded):
+    successes = 0
+    for seed in range(4):
+        random = np.random.default_rng(seed)
+        best, mixing = random.integers(-8, 8, 14), random.normal(size=(30, 14))
+        low, high = (
+            unit * (best - random.integers(3, 12, 14)),
+            unit * (best + random.integers(3, 12, 14)),
+        )
+
+        def error(x, best=best, mixing=mixing):
+            return float(np.square(mixing @ (rounding(x / unit) - best)).sum())
+
+        bounds = list(zip(low, high, strict=True)) if is_bounded else None
+        result = minimize(error, (low + high) / 2, 3_000, bounds=bounds, seed=seed)
+        moves = unit * np.concatenate([np.eye(14), -np.eye(14)])
+        assert not result.success or min(error(result.x + move) for move in moves) >= result.fun
+        successes += result.success
+    assert successes >= 2

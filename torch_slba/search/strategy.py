@@ -86,6 +86,7 @@ class Strategy:
         yield from choose_units(objective, point, value, self._rng)
         leader = yield from self._first_descent(point, value)
         while True:
+            yield from leader.poll()
             if objective.remaining <= self._reserve(leader):
                 yield from self._finish(leader)
             self.leader = leader = yield from self._challenge(leader)
@@ -93,8 +94,10 @@ class Strategy:
     def _overtaken(self, leader: Descent) -> bool:
         """Whether the budget has ended a challenger that was clearly ahead."""
         lowest = self._objective.best[0]
-        margin = CLEAR * leader.noise + EPSILON * leader.drop
-        margin += math.sqrt(NEGLIGIBLE) * min(abs(lowest), leader.drop)
+        # The steps of a rounded loss count as noise, but a lower step is a lower loss.
+        margin = min(CLEAR * leader.noise, max(abs(lowest), leader.drop) / CLEAR)
+        margin += EPSILON * leader.drop + math.sqrt(NEGLIGIBLE) * min(abs(lowest), leader.drop)
+        margin *= not leader.stepped
         return not self._objective.random and leader.value - lowest > margin
 
     def _first_descent(self, point: Point, value: float) -> Asking[Descent]:
@@ -188,7 +191,7 @@ class Strategy:
         objective = self._objective
         while not (objective.random and objective.remaining <= self._closing_cost()):
             if leader.finished:
-                return
+                return (yield from leader.poll())
             yield from leader.advance()
         # The lowest value seen is mostly luck, so what is left goes to an unbiased mean.
         losses = yield from repeat(leader.point, objective.remaining)

@@ -17,6 +17,7 @@ from torch_slba.search.constants import (
 from torch_slba.search.descent.averaging import Averaging
 from torch_slba.search.descent.bfgs import bfgs
 from torch_slba.search.descent.evolution import evolve
+from torch_slba.search.descent.neighbours import poll_neighbours
 from torch_slba.search.descent.noise import guess_curvature, measure_noise
 from torch_slba.search.descent.shor import Shor
 from torch_slba.search.descent.state import Outcome, State
@@ -48,6 +49,8 @@ class Descent:
         self.stepped: bool = like is not None and like.stepped and like.drop > 0
         self.finished = False
         self._outcome: Outcome | None = None
+        #: The loss at which no neighbouring plateau was lower.
+        self._polled = math.inf
         self._averaging: Averaging | None = None
         self._trail, self._heights = [value], [0.0]
         self._steps = self._descend(growth)
@@ -92,7 +95,21 @@ class Descent:
 
     @property
     def converged(self) -> bool:
+        return self._has_stopped and not self._has_unpolled_neighbours
+
+    @property
+    def _has_stopped(self) -> bool:
         return self._outcome is Outcome.CONVERGED or (self.is_settled() and not self.finished)
+
+    @property
+    def _has_unpolled_neighbours(self) -> bool:
+        return self.stepped and self.value < self._polled
+
+    def poll(self) -> Asking[None]:
+        """On a stepped loss, go on until one step along any axis gives nothing lower."""
+        if self._has_unpolled_neighbours:
+            yield from poll_neighbours(self._state)
+            self._polled = self.value
 
     @property
     def is_on_floor(self) -> bool:
