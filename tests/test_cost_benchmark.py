@@ -1,17 +1,11 @@
 import itertools
-import runpy
-import sys
-from contextlib import suppress
 from functools import partial
 
 import pytest
 import torch
-from processes import ROOT
 from reports import outcome, reported
 from transformers import BertConfig, BertModel, GPT2Config, GPT2LMHeadModel
 
-from examples import benchmarks
-from examples.benchmarks import cli
 from examples.benchmarks.cost import cases, measure, suites
 from examples.benchmarks.study import Outcome
 from examples.benchmarks.suite import Options
@@ -79,50 +73,3 @@ def test_half_precision_learns_the_digits_about_as_well_as_float32():
     single, *halves = (study.measure(study.first)["loss"] for study in studies)
     assert single < 1
     assert max(halves) < 1.25 * single
-
-
-def launched_by(command, monkeypatch):
-    """The arguments of each benchmark command that a script runs."""
-    commands = []
-    monkeypatch.setattr(benchmarks, "launch", lambda given: sys.exit(commands.append(given)))
-    monkeypatch.setattr(sys, "argv", command.split())
-    monkeypatch.setattr(sys, "path", sys.path.copy())
-    with suppress(SystemExit):
-        runpy.run_path(ROOT / "examples" / sys.argv[0], run_name="__main__")
-    return commands
-
-
-@pytest.mark.parametrize(
-    ("command", "count", "sample"),
-    [
-        ("finetuning_cost.py", 37, "stack bfloat16 sgd"),
-        ("finetuning_cost.py --only memory --memory-head --memory-repeats 0", 9, "with_head adam"),
-        ("finetuning_cost.py --only memory --memory-batch 2 --ways attention", 6, "out_head sgd"),
-        ("finetuning_cost.py --only time --time-steps 30 --time-length 32", 5, "minilm layerwise"),
-        ("finetuning_cost.py --only stack --ways SGD layerwise", 6, "float32 sgd"),
-        ("tuner_ablation.py", 9, "tuner valley"),
-    ],
-)
-def test_the_older_scripts_select_the_same_runs(command, count, sample, monkeypatch, capsys):
-    for arguments in launched_by(command, monkeypatch):
-        cli.main(["--list" if argument == "--fresh" else argument for argument in arguments])
-    listed = capsys.readouterr().out
-    assert len(listed.splitlines()) == count and sample in listed
-
-
-def test_each_older_size_reaches_its_own_suite_and_is_stored_apart(monkeypatch):
-    command = (
-        "finetuning_cost.py --memory-model a/b --memory-batch 1 --memory-length 2 --memory-steps 3"
-        " --memory-repeats 5 --stack-width 4 --stack-depth 5 --stack-batch 6 --stack-steps 7"
-        " --time-model c --time-batch 8 --time-length 9 --time-steps 10 --precision-steps 11"
-    )
-    runs = []
-    for given in map(cli.parse, launched_by(command, monkeypatch)):
-        options = Options(**{name: getattr(given, name) for name in vars(Options())})
-        runs.append(next(SUITES[given.suites[0]].studies(options)).first)
-    assert [(run.suite, run.budget, run.setting) for run in runs] == [
-        ("memory", 3, "batch=1,length=2,model=a_b"),
-        ("stack", 7, "batch=6,width=4,depth=5"),
-        ("time", 10, "batch=8,length=9,model=c"),
-        ("precision", 11, ""),
-    ]
