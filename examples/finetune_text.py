@@ -13,6 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from torch_slba import AdaptiveSLBA, add_rotations, save_rotations
+from torch_slba.text.best import Best
 from torch_slba.text.errors import InputError
 from torch_slba.text.escaping import printable
 from torch_slba.text.evaluation import Result, batch_losses, evaluate, print_results, tuning_plan
@@ -21,7 +22,7 @@ from torch_slba.text.layers import last_layers
 from torch_slba.text.options import add_tuning_options, positive
 from torch_slba.text.scorers import NextTokenScorer, Scorer
 from torch_slba.text.task import load_task
-from torch_slba.text.training import train
+from torch_slba.text.training import keep_best, train
 
 
 def parse_options(arguments: list[str] | None) -> argparse.Namespace:
@@ -30,7 +31,7 @@ def parse_options(arguments: list[str] | None) -> argparse.Namespace:
     )
     parser.add_argument("--output", type=Path, default=Path("rotations.safetensors"))
     parser.add_argument("--block-size", type=positive, default=16)
-    add_tuning_options(parser)
+    add_tuning_options(parser, "query and value")
     return parser.parse_args(arguments)
 
 
@@ -72,9 +73,11 @@ def run(options: argparse.Namespace) -> dict[str, tuple[Result, Result]]:
     def mean_loss(batch):
         return batch_losses(scorer, batch).mean()
 
+    plan, best = tuning_plan(task, scorer, mean_loss, options), Best()
     # Ctrl-C leaves the rotations as the last whole step did.
     with suppress(KeyboardInterrupt):
-        train(optimizer, tuning_plan(task, scorer, mean_loss, options), options.log_dir)
+        train(optimizer, plan, options.log_dir, best)
+        keep_best(optimizer, plan, best)
     save_rotations(scorer.model, options.output)
     print(f"Saved {options.output} after {optimizer.evaluations:,} evaluations.\n")
 

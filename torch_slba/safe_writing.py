@@ -44,10 +44,7 @@ def replacing_files(folder: Path, marker: str, obsolete: Iterable[str] = ()) -> 
             are renamed, so a mixture of old and new files is never taken for a whole.
         obsolete: Glob patterns of earlier files that must not outlive the replacement.
     """
-    folder.mkdir(parents=True, exist_ok=True)
-    drafts = folder / _draft_name()
-    try:
-        drafts.mkdir()
+    with scratch_folder(folder) as drafts:
         yield drafts
         written = [path for path in drafts.rglob("*") if path.is_file()]
         for path in written:
@@ -59,6 +56,24 @@ def replacing_files(folder: Path, marker: str, obsolete: Iterable[str] = ()) -> 
             target = folder / path.relative_to(drafts)
             target.parent.mkdir(parents=True, exist_ok=True)
             path.replace(target)
+
+
+def remove_drafts(folder: Path) -> None:
+    """Those that a killed process has left. No other process may be writing to the folder."""
+    for draft in folder.glob(f".{'[0-9a-f]' * 8}.partial"):
+        if draft.is_dir():
+            shutil.rmtree(draft)
+        else:
+            draft.unlink()
+
+
+@contextmanager
+def scratch_folder(folder: Path) -> Iterator[Path]:
+    """An empty draft inside `folder`, which is made if need be. It is removed after the block."""
+    drafts = folder / _draft_name()
+    try:
+        drafts.mkdir(parents=True)
+        yield drafts
     except OSError as error:
         raise _naming(folder, error) from None
     finally:

@@ -77,4 +77,5 @@ def command(capsys):
 def tuning(folders, tmp_path, monkeypatch):
     """The arguments of a short run, which writes ./tuned."""
     monkeypatch.chdir(tmp_path)
-    return ["tune", folders / "data.csv", "--model", folders / "encoder", "--evaluations", 90]
+    short = ["--evaluations", 40, "--batch-size", 16]
+    return ["tune", folders / "data.csv", "--model", folders / "encoder", *short]

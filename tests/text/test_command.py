@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 import torch
 from safetensors.torch import load_file
-from text.text_cases import contents, curve, fail_after, rows_of
+from text.text_cases import contents, curve, fail_after, plant_unfinished_run, rows_of
 from transformers import AutoModel, AutoTokenizer, pipeline
 
 from torch_slba.text import checkpoint, tune
@@ -26,15 +26,16 @@ def test_the_console_command_is_declared():
 
 def test_tune_learns_and_label_agrees_with_its_figures(command, tuning, folders, kind):
     data = folders / "data.csv"
-    printed = command(*tuning, "--model", folders / kind, "--evaluations", 400, "--held-out", data)
+    printed = command(*tuning, "--model", folders / kind, "--evaluations", 100, "--held-out", data)
     (row,) = [line for line in printed.out.splitlines() if line.startswith(f"| {data}")]
     *_, loss_before, loss_after, _, accuracy, _ = row.split("|")
-    assert "--head native" in printed.out.splitlines()[-1]
+    assert "pipeline(" in printed.out.splitlines()[-1]
     assert float(loss_after) < float(loss_before) / 2
     assert "100%" in printed.err and "did not lower" not in printed.err
     assert len(curve("tuned", "loss/by_step")) > 30
     first, *between, last = curve("tuned", "held_out/loss")
-    assert [f"{point.value:.3f}" for point in (first, last)] == (loss_before + loss_after).split()
+    best = min(point.value for point in (*between, last))
+    assert [first.value, best] == pytest.approx([float(loss_before), float(loss_after)], abs=0.01)
     assert len(between) >= 9
 
     command("label", "tuned", data, "--text-column", 1, "--output", "labels.csv")
@@ -47,8 +48,9 @@ def test_tune_learns_and_label_agrees_with_its_figures(command, tuning, folders,
 
 
 @torch.no_grad()
-def test_the_folder_needs_only_transformers(command, tuning, folders, monkeypatch):
-    command(*tuning)
+def test_a_head_of_prompts_is_in_the_description(command, tuning, folders, monkeypatch):
+    command(*tuning, "--head", "prompts")
+    assert "torch-slba label" in pipeline("text-classification", "tuned")("sun")[0]["label"]
     model, tokenizer = AutoModel.from_pretrained("tuned"), AutoTokenizer.from_pretrained("tuned")
     head = json.loads(Path("tuned/classifier.json").read_text())
     mean = model(**tokenizer("sun day", return_tensors="pt"))[0].mean(1)[0]
@@ -64,9 +66,9 @@ def test_the_folder_needs_only_transformers(command, tuning, folders, monkeypatc
     base = load_file(folders / "encoder/model.safetensors")
     changed = {name for name, value in model.state_dict().items() if not value.equal(base[name])}
     assert {name.rpartition(".")[0] for name in changed} == {
-        f"encoder.layer.{depth}.attention.self.{part}"
-        for depth in (1, 2)
-        for part in ("query", "value")
+        f"encoder.layer.{depth}.{part}.dense"
+        for depth in range(3)
+        for part in ("attention.output", "output")
     }
 
 
@@ -82,7 +84,7 @@ def test_an_interrupted_run_ends_exactly_as_a_whole_one(command, tuning, monkeyp
             "save",
             lambda self: (save(self), copies.append(self.path.read_bytes())),
         )
-    fail_after(50, KeyboardInterrupt, monkeypatch, tune, "batch_losses")
+    fail_after(150, KeyboardInterrupt, monkeypatch, tune, "batch_losses")
     with pytest.raises(SystemExit, match="130"):
         command(*tuning, "--overwrite")
     if killed:
@@ -99,7 +101,7 @@ def test_nothing_in_the_folder_is_replaced_unasked(command, tuning, monkeypatch)
             command(*arguments)
         assert contents("tuned") == before
 
-    fail_after(30, MemoryError, monkeypatch, tune, "batch_losses")
+    fail_after(100, MemoryError, monkeypatch, tune, "batch_losses")
     with pytest.raises(MemoryError):
         command(*tuning)
     refused("a run with other --seed, training texts", *tuning, "--seed", 1)
@@ -160,20 +162,21 @@ def test_a_native_head_gives_the_same_labels_in_a_pipeline(command, tuning, fold
         }
 
 
-def test_a_run_that_makes_the_held_out_loss_worse_says_so(command, tuning):
+def test_a_run_that_makes_the_held_out_loss_worse_keeps_its_start_and_says_so(command, tuning):
     Path("swapped.csv").write_text("text,label\nsun,Bad\nrain,Good\n")
     printed = command(*tuning, "--held-out", "swapped.csv")
     assert "did not lower the loss on 'swapped.csv'" in printed.err
+    assert "Kept the weights of step 0, which had the best held-out loss" in printed.out
 
 
 def test_a_native_head_takes_no_template(command, tuning):
-    with pytest.raises(SystemExit, match="Leave out --prompt and --template"):
+    with pytest.raises(SystemExit, match="Leave out --template"):
         command(*tuning, "--head", "native", "--template", "{text} was")
 
 
 @pytest.mark.parametrize("kind", ["bert", "causal"])
 def test_a_label_that_only_the_second_text_decides_is_learnt(command, tuning, folders, kind):
-    command("tune", folders / "pairs.jsonl", "--model", folders / kind, "--evaluations", 300)
+    command("tune", folders / "pairs.jsonl", "--model", folders / kind, "--evaluations", 60)
     printed = command("label", "tuned", "--text", "a day", "a day", "--pair", "sun", "rain").out
     assert [(row["text_pair"], row["label"]) for row in rows_of(printed)] == [
         ("sun", "Good"),
@@ -185,7 +188,7 @@ def test_a_label_that_only_the_second_text_decides_is_learnt(command, tuning, fo
 
 def test_a_run_is_not_resumed_on_other_weights(command, tuning, folders, monkeypatch):
     shutil.copytree(folders / "encoder", "base")
-    fail_after(30, KeyboardInterrupt, monkeypatch, tune, "batch_losses")
+    fail_after(100, KeyboardInterrupt, monkeypatch, tune, "batch_losses")
     with pytest.raises(SystemExit, match="130"):
         command(*tuning, "--model", "base")
     model = AutoModel.from_pretrained(folders / "encoder")
@@ -194,11 +197,35 @@ def test_a_run_is_not_resumed_on_other_weights(command, tuning, folders, monkeyp
     with pytest.raises(SystemExit, match="a run with other model weights"):
         command(*tuning, "--model", "base")
 
-    # As release 0.3.1 wrote it.
-    state = torch.load(Path("tuned", checkpoint.NAME))
-    del state["run"]["--head"], state["run"]["model weights"]
-    torch.save(state, Path("tuned", checkpoint.NAME))
-    assert "Resuming" in command(*tuning, "--model", "base").out
+
+@pytest.mark.parametrize("more", [[], ["--overwrite"]])
+def test_an_unfinished_run_of_format_1_continues_on_its_own_defaults(
+    command, tuning, folders, monkeypatch, more
+):
+    saved = plant_unfinished_run("tune", "tuned", tuning[3])
+    arguments = [*tuning[:4], "--evaluations", 200, *more]
+    fail_after(0, KeyboardInterrupt, monkeypatch, tune, "batch_losses")
+    with pytest.raises(SystemExit, match="130"):
+        command(*arguments)
+    again = torch.load(Path("tuned", checkpoint.NAME))
+    torch.testing.assert_close(again["parameters"], saved["parameters"], rtol=0, atol=0)
+    assert "Resuming after 3 steps" in command(*arguments).out
+    base, new = (load_file(Path(f, "model.safetensors")) for f in (tuning[3], "tuned"))
+    changed = {name.split(".")[-2] for name in base if not base[name].equal(new[name])}
+    assert changed == {"query", "value"}
+
+
+def test_another_run_of_format_1_is_kept_or_replaced_by_one_on_the_new_defaults(command, tuning):
+    plant_unfinished_run("tune", "tuned", tuning[3])
+    with pytest.raises(SystemExit, match="a run with other --evaluations"):
+        command(*tuning)
+    assert "pipeline(" in command(*tuning, "--overwrite").out
+
+
+def test_a_tuned_folder_is_tuned_again_without_its_added_layer(command, tuning):
+    command(*tuning, "--evaluations", 1)
+    command(*tuning, "--evaluations", 1, "--model", "tuned", "--output", "again")
+    assert json.loads(Path("again/config.json").read_text())["num_hidden_layers"] == 4
 
 
 def test_an_accelerator_is_used_if_there_is_one(monkeypatch):

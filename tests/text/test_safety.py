@@ -20,7 +20,7 @@ from torch_slba.text.command import main
 def finished(folders, tmp_path_factory):
     folder = tmp_path_factory.mktemp("finished")
     arguments = [folders / "data.csv", "--model", folders / "bert", "--output", folder]
-    main(["tune", *map(str, arguments), "--evaluations", "1"])
+    main(["tune", *map(str, arguments), "--evaluations", "1", "--head", "prompts"])
     return folder
 
 
@@ -46,6 +46,14 @@ def test_a_full_disk_keeps_the_earlier_model_and_the_new_run(command, tuning, tu
     (tuned / "notes.txt").write_text("mine")
     assert "Resuming" in command(*tuning).out
     assert set(contents(tuned)) == {*before, "notes.txt"}
+
+
+def test_what_a_killed_run_was_writing_is_removed(command, tuning, tuned):
+    shutil.copytree(tuning[3], tuned / ".0badc0de.partial")
+    (tuned / ".12345678.partial").write_text("half a checkpoint")
+    (tuned / ".mine.partial").write_text("mine")
+    command(*tuning, "--overwrite", "--evaluations", 1)
+    assert [path.name for path in tuned.glob(".*")] == [".mine.partial"]
 
 
 def test_a_checkpoint_that_does_not_fit_is_explained(command, tuning, tuned):
@@ -119,7 +127,7 @@ def test_a_damaged_folder_gets_a_message(command, tuned, damage, message):
 
 
 def test_a_damaged_checkpoint_gets_a_message(command, tuning, monkeypatch):
-    fail_after(30, KeyboardInterrupt, monkeypatch, tune, "batch_losses")
+    fail_after(100, KeyboardInterrupt, monkeypatch, tune, "batch_losses")
     with pytest.raises(SystemExit, match="130"):
         command(*tuning)
     path = Path("tuned", checkpoint.NAME)

@@ -1,13 +1,13 @@
 import json
 import re
 import shutil
-from argparse import Namespace
 from pathlib import Path
 
 import pytest
 import torch
+from peft import LoraConfig, get_peft_model
 from safetensors.torch import load_file
-from text.text_cases import contents, curve, fail_after
+from text.text_cases import contents, curve, fail_after, files_limited_to, plant_unfinished_run
 from tokenizers import Tokenizer, models, pre_tokenizers
 from transformers import (
     AutoConfig,
@@ -18,8 +18,8 @@ from transformers import (
 )
 
 from torch_slba.text.checkpoint import Checkpoint
-from torch_slba.text.dialogues import Exchange, Message
-from torch_slba.text.lessons import read_exchanges
+from torch_slba.text.dialogues import Exchange
+from torch_slba.text.messages import Message
 from torch_slba.text.speaker import load_speaker
 
 WORDS = ["<pad>", "<eos>", "<end>", "user", "assistant", "system", *"abcdefghij"]
@@ -84,7 +84,7 @@ def test_only_answers_have_a_loss_and_it_is_the_models_own(speakers, name, promp
         speaker.encode(exchange("a b", "c d")),
         speaker.encode(exchange("e f g h", "a b c d")),
     ]
-    tokens, start, _ = lessons[0]
+    tokens, start, *_ = lessons[0]
     assert [speaker.tokenizer.decode(part) for part in (tokens[:start], tokens[start:])] == [
         prompt,
         answer,
@@ -118,7 +118,9 @@ def test_teach_learns_and_its_folder_needs_only_transformers(
     assert after < 0.8 * before
     points = curve("taught", "held_out/loss")
     assert [point.step for point in points] == list(range(0, 31, 3))
-    assert [points[0].value, points[-1].value] == pytest.approx([before, after], abs=6e-4)
+    assert [points[0].value, min(point.value for point in points)] == pytest.approx(
+        [before, after], abs=6e-4
+    )
 
     old, new = (load_file(Path(f, "model.safetensors")) for f in (speakers / name, "taught"))
     assert old.keys() == new.keys()
@@ -151,16 +153,50 @@ def test_an_interrupted_run_ends_exactly_as_a_whole_one(command, teaching, monke
     assert contents("taught") == contents("whole")
 
 
-def test_long_examples_are_counted_and_equal_prompts_are_held_out_together(command, teaching):
-    rows = ["a,b", "c,d", "e,f"] * 4 + ["a b c d e f,a", "a,b c d e f g"]
-    Path("data.csv").write_text("\n".join(["question,answer", *rows]))
-    arguments = ["teach", "data.csv", *teaching[2:], "--steps", 1, "--max-tokens", 8, "--overwrite"]
-    assert (
-        "1 are cut at 8 tokens, and 1 are left out"
-        in command(*arguments, "--held-out", "data.csv").err
-    )
-    training, held_out = read_exchanges(Namespace(train=Path("data.csv"), held_out=None, seed=0))
-    assert not {e.prompt for e in training} & {e.prompt for e in held_out["held out"]}
+def test_the_weights_with_the_best_held_out_loss_are_saved(command, teaching):
+    """The held-out answers begin as the taught ones, and end otherwise."""
+    Path("other.jsonl").write_text(json.dumps({"prompt": "a", "completion": "i a"}))
+    printed = command(
+        *teaching, "--held-out", "other.jsonl", "--steps", 60, "--method", "weights"
+    ).out
+    points = curve("taught", "held_out/loss")
+    best = min(points, key=lambda point: point.value)
+    assert best.value < 0.9 * min(points[0].value, points[-1].value)
+    assert f"Kept the weights of step {best.step}, " in printed
+    speaker = load_speaker("taught", "cpu", "auto")
+    loss = speaker.mean_loss([speaker.encode(exchange("a", "i a"))], 1)
+    assert loss == pytest.approx(best.value, abs=1e-5)
+
+
+def test_an_unfinished_run_of_format_1_continues(command, teaching):
+    plant_unfinished_run("teach", "taught", teaching[3])
+    printed = command(*teaching, "--steps", 8, "--method", "lora", "--rank", 2)
+    assert "Resuming after 3 steps" in printed.out and "warning" not in printed.err
+
+
+def test_settings_that_transformers_would_not_save_are_kept(command, teaching, speakers):
+    shutil.copytree(speakers / "chat", "base")
+    Path("base/generation_config.json").write_text('{"eos_token_id": 1, "temperature": 0.9}')
+    command(*teaching, "--model", "base")
+    saved = json.loads(Path("taught/generation_config.json").read_text())
+    assert (saved["eos_token_id"], saved["temperature"]) == ([1, 2], 0.9)
+
+
+def test_a_model_that_cannot_be_saved_is_not_trained(command, teaching):
+    with pytest.raises(SystemExit, match="Nothing was trained"), files_limited_to(5000):
+        command(*teaching)
+    assert not any(Path("taught").iterdir())
+
+
+def test_an_adapter_in_the_folder_is_neither_mixed_in_nor_lost_unasked(command, teaching, speakers):
+    base = AutoModelForCausalLM.from_pretrained(speakers / "chat")
+    get_peft_model(base, LoraConfig(target_modules=["o_proj"])).save_pretrained("taught")
+    before = contents("taught")
+    with pytest.raises(SystemExit, match="such as an adapter"):
+        command(*teaching)
+    assert contents("taught") == before
+    command(*teaching, "--overwrite")
+    assert not list(Path("taught").glob("adapter*"))
 
 
 @pytest.mark.parametrize(
@@ -169,7 +205,7 @@ def test_long_examples_are_counted_and_equal_prompts_are_held_out_together(comma
         (["--max-tokens", 3], "Raise --max-tokens"),
         (["--targets", "input_layernorm"], "no linear layer"),
         (["--model", "encoder"], "does not write text"),
-        (["--model", "strict"], "chat template refuses.*No users"),
+        (["--model", "strict"], "lines 1-64 .* template of strict refuses.*No users"),
     ],
 )
 def test_a_wrong_option_is_explained_before_training(

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
+import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 
@@ -20,6 +21,16 @@ def contents(folder):
 def curve(folder, tag):
     (log,) = Path(folder, "logs").iterdir()
     return EventAccumulator(str(log)).Reload().Scalars(tag)
+
+
+def plant_unfinished_run(name, folder, model):
+    """One that release 0.4.4 wrote. As in 0.3.1, it does not note the model's weights."""
+    state = torch.load(Path(__file__).with_name(f"{name}_format_1.pt"))
+    state["run"]["--model"] = str(model)
+    del state["run"]["model weights"]
+    Path(folder).mkdir()
+    torch.save(state, Path(folder, "unfinished_run.pt"))
+    return state
 
 
 def fail_after(count, error, monkeypatch, owner, name):

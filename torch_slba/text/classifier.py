@@ -11,11 +11,13 @@ from torch import Tensor, nn
 from torch_slba.text.errors import InputError, explained
 from torch_slba.text.folder import DESCRIPTION, save_model
 from torch_slba.text.native import load_native
-from torch_slba.text.scorers import PromptScorer, Scorer, load_scorer
+from torch_slba.text.pooling import MeanScorer, exported
+from torch_slba.text.scorers import PromptScorer, Scorer, linear_head, load_scorer
 from torch_slba.text.tokens import Tokens
 
-#: Version 2 adds `head` and `pairs`. It is written only if they matter, for earlier releases' sake.
+#: Version 2 adds `head` and `pairs`. It is written only if they matter.
 VERSIONS = (1, 2)
+_NO_HEAD = "This folder's head is for `torch-slba label`"
 
 
 class Classifier(nn.Module):
@@ -40,6 +42,14 @@ class Classifier(nn.Module):
     def score(self, batch: Sequence[Tokens]) -> Tensor:
         return self(**self.scorer.padded(batch))
 
+    def finished(self) -> "Classifier":
+        """As it is to be saved and used."""
+        if not (isinstance(self.scorer, MeanScorer) and self.head is not None):
+            return self
+        return Classifier(
+            exported(self.scorer, self.head), self.labels, self.max_tokens, self.pairs
+        )
+
     def save(self, folder: Path) -> None:
         description: dict[str, Any] = {
             "version": 1,
@@ -56,8 +66,16 @@ class Classifier(nn.Module):
             self.scorer.tokenizer.model_max_length = self.max_tokens
         else:
             description |= {"bias": self.head.bias.tolist(), "weight": self.head.weight.tolist()}
-        text = json.dumps(description, ensure_ascii=False)
-        save_model(folder, self.model, self.scorer.tokenizer, text)
+            # `pipeline` would draw a head at random, so all its labels say what is wrong.
+            self.model.config.id2label = {0: _NO_HEAD, 1: f"{_NO_HEAD}."}
+            self.model.config.label2id = None
+
+        def write(drafts: Path) -> None:
+            self.model.save_pretrained(drafts)
+            self.scorer.tokenizer.save_pretrained(drafts)
+            (drafts / DESCRIPTION).write_text(json.dumps(description, ensure_ascii=False), "utf-8")
+
+        save_model(folder, write)
 
     @classmethod
     def load(cls, folder: Path, device: str) -> "Classifier":
@@ -94,14 +112,3 @@ class Classifier(nn.Module):
             agree = dict(enumerate(self.labels)) == self.model.config.id2label
         if not agree:
             raise ValueError("its labels are not those of the head")
-
-
-@torch.no_grad()
-def linear_head(scorer: PromptScorer) -> nn.Linear:
-    weight, bias = scorer.head()
-    head = nn.Linear(weight.shape[1], len(weight), device=weight.device)
-    # The softmax ignores what all logits share, but a dither relative to their size would grow
-    # with it: GPT-2's all lie near −100.
-    head.weight.copy_(weight - weight.mean(0))
-    head.bias.zero_().add_(0 if bias is None else bias - bias.mean())
-    return head

@@ -15,7 +15,7 @@ from torch_slba.text.tokens import Tokens
 from torch_slba.text.training import Plan, some_of, warn_unless_lower
 
 Score = Callable[[Sequence[Tokens]], Tensor]
-_CURVE_TEXTS = 256
+_WATCHED_TEXTS = 256
 
 
 class Result(NamedTuple):
@@ -54,16 +54,12 @@ def evaluate(score: Score, sets: dict[str, Encoded], batch_size: int) -> dict[st
 def tuning_plan(
     task: Task, score: Score, loss_of: Callable[[Encoded], Tensor], options: argparse.Namespace
 ) -> Plan:
-    """The curve follows the first held-out set."""
-    watched = {"": some_of(next(iter(task.held_out.values())), _CURVE_TEXTS)}
-
-    def held_out() -> dict[str, float]:
-        return evaluate(score, watched, options.batch_size)[""]._asdict()
-
+    """The first held-out set chooses the weights."""
     return Plan(
         examples=task.training,
         closure_for=lambda batch: partial(loss_of, batch),
-        held_out=held_out,
+        watched=some_of(next(iter(task.held_out.values())), _WATCHED_TEXTS),
+        measure=lambda rows: evaluate(score, {"": rows}, options.batch_size)[""]._asdict(),
         budget=options.evaluations,
         unit="evaluations",
         batch_size=options.batch_size,

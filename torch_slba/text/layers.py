@@ -3,8 +3,10 @@
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
+import torch
 from torch import nn
 
+from torch_slba.layerwise.guided.structure import find_writers
 from torch_slba.text.errors import InputError
 from torch_slba.text.escaping import note
 
@@ -13,11 +15,8 @@ QUERY_AND_VALUE = {
     "query", "value", "q_proj", "v_proj", "q_lin", "v_lin", "q", "v", "query_proj", "value_proj",
     "c_attn", "query_key_value", "qkv_proj", "Wqkv",
 }  # fmt: skip
-# And those that write to the residual stream: attention's output, and the MLP's last layer.
-WRITERS = {
-    "o_proj", "out_proj", "c_proj", "o", "attention.dense", "self_attn.dense", "output.dense",
-    "down_proj", "dense_4h_to_h", "fc2", "fc_out", "wo", "w2", "output_linear",
-}  # fmt: skip
+#: In place of names: the layers that write to the residual stream, which the guided step reaches.
+WRITERS = None
 
 
 class Targets(NamedTuple):
@@ -30,14 +29,14 @@ def last_layers(
     model: Any,
     count: int | None,
     targets: list[str] | None,
-    usual: Collection[str] = QUERY_AND_VALUE,
+    usual: Collection[str] | None = QUERY_AND_VALUE,
 ) -> Targets:
     """The targets, or else the usual ones, in the last `count` layers, or else in the last half."""
     layers = text_layers(model)
     layers = layers[-count:] if count else layers[len(layers) // 2 :]
     tuned = {module for layer in layers for module in layer.modules()}
-    ends = tuple(f".{end}" for end in targets or usual)
-    names = [name for name, m in model.named_modules() if m in tuned and name.endswith(ends)]
+    ends = tuple(f".{end}" for end in targets or usual or writers_of(model))
+    names = [name for name, m in model.named_modules() if m in tuned and f".{name}".endswith(ends)]
     unmatched = [end for end in targets or () if not any(n.endswith(f".{end}") for n in names)]
     choices = [name for name, m in layers[-1].named_modules() if hasattr(m, "weight")]
     if not names:
@@ -45,6 +44,16 @@ def last_layers(
     if unmatched:
         note(f"warning: --targets {unmatched} match none of {choices}.")
     return Targets(names, len(layers))
+
+
+def writers_of(model: Any) -> set[str]:
+    tokens = torch.ones(1, 3, dtype=torch.long, device=model.device)
+    inputs: dict[str, Any] = {"input_ids": tokens, "attention_mask": tokens}
+    if model.config.is_encoder_decoder:
+        inputs["decoder_input_ids"] = tokens
+    if model.can_generate():
+        inputs["use_cache"] = False
+    return find_writers(model, lambda: model(**inputs))
 
 
 def text_layers(model: Any) -> list[nn.Module]:

@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 from torch_slba.rotations import add_rotations, merge_rotations
 from torch_slba.rotations.kinds import kind_of
-from torch_slba.text.errors import InputError
+from torch_slba.text.errors import InputError, explained
 
 METHODS = {"rotations": "rotations", "lora": "LoRA adapters", "weights": "weights"}
 LARGEST_BLOCK = 64
@@ -39,7 +38,12 @@ def make_trainable(model: Any, names: list[str], method: str, rank: int) -> Call
         add_rotations(model, names, size)
     except ValueError as error:
         raise InputError(str(error)) from None
-    return partial(merge_rotations, model)
+
+    def merge() -> None:
+        with explained("The rotations cannot be merged", "Choose other --targets or --model."):
+            merge_rotations(model)
+
+    return merge
 
 
 def add_lora(model: Any, layers: dict[str, Any], rank: int) -> Callable[[], Any]:
@@ -51,5 +55,6 @@ def add_lora(model: Any, layers: dict[str, Any], rank: int) -> Callable[[], Any]
     config = LoraConfig(
         r=rank, lora_alpha=rank, target_modules=list(layers), fan_in_fan_out=is_transposed
     )
-    # The adapters go into the model itself.
-    return get_peft_model(model, config).eval().merge_and_unload
+    with explained("PEFT cannot put LoRA on these layers", "Choose another --method."):
+        # The adapters go into the model itself.
+        return get_peft_model(model, config).eval().merge_and_unload

@@ -55,6 +55,14 @@ def usual_loader(config: Any) -> Any:
     return transformers.AutoModelForImageTextToText
 
 
+def whole_loader(config: Any) -> Any:
+    """The class that the model was saved from. An automatic one may load only its text's part."""
+    transformers = import_transformers()
+    saved = getattr(transformers, next(iter(config.architectures or []), ""), None)
+    is_fit = saved and isinstance(config, saved.config_class) and saved.can_generate()
+    return saved if is_fit else usual_loader(config)
+
+
 def load_tokenizer(name: str) -> Any:
     transformers = import_transformers()
     with _loading(name):
@@ -78,6 +86,12 @@ def load_model(
         model, report = loader.from_pretrained(
             name, config=config, dtype=dtype, output_loading_info=True, ignore_mismatched_sizes=True
         )
+    if getattr(model, "_hf_peft_config_loaded", False):
+        raise InputError(
+            f"The model {name!r} has an adapter, and transformers would save nothing else. Merge "
+            "it with PEFT's merge_and_unload, and name the folder of that model."
+        )
+    model.unused_keys = report["unexpected_keys"]
     absent = {*report["missing_keys"], *(key for key, *_ in report["mismatched_keys"])}
     if new_head:
         absent = {key for key in absent if key.startswith(f"{model.base_model_prefix}.")}

@@ -31,9 +31,9 @@ class NativeScorer(Scorer):
             if isinstance(module, nn.Linear) and (module not in body or "pooler" in name.split("."))
         ]
         if not layers or layers[-1].out_features != model.config.num_labels:
-            raise InputError(f"{type(model).__name__} has no linear head. Leave out --head native.")
+            raise InputError(f"{type(model).__name__} has no linear head. Give --head prompts.")
         self.output_layer = layers[-1]
-        self._hidden_layers = [m for m in layers[:-1] if m.in_features == m.out_features]
+        self.hidden_layers = [m for m in layers[:-1] if m.in_features == m.out_features]
 
     def encode_one(self, parts: list[str], limit: int) -> Tokens:
         if limit < self.tokenizer.num_special_tokens_to_add(len(parts) == 2) + len(parts):
@@ -52,14 +52,16 @@ class NativeScorer(Scorer):
 
     @torch.no_grad()
     def start_head(self, examples: list[tuple[Tokens, int]], batch_size: int) -> None:
-        """Make the head compare a text with the mean of each label's texts.
+        """Make the head compare a text with the mean of each label's texts and its prompt.
 
         A random head starts from nothing, and a random pooler distorts what the model knows.
         """
-        sample = sorted(some_of(examples, _SAMPLED_TEXTS), key=lambda example: len(example[0]))
+        prompts = self.encode(self.prompts, READ_TOKENS) if self.prompts else []
+        described = [(tokens, label) for label, tokens in enumerate(prompts)]
+        sample = sorted(some_of(examples, _SAMPLED_TEXTS) + described, key=lambda row: len(row[0]))
         texts, labels = zip(*sample, strict=True)
         batches = [texts[start : start + batch_size] for start in range(0, len(texts), batch_size)]
-        for layer in self._hidden_layers:
+        for layer in self.hidden_layers:
             pass_through(layer, self._inputs_of(layer, batches))
         features = self._inputs_of(self.output_layer, batches)
         point_at_means(self.output_layer, features, torch.tensor(labels, device=features.device))
@@ -109,13 +111,17 @@ def size_of(values: Tensor) -> float:
     return size if size > torch.finfo(values.dtype).eps else 1.0
 
 
+def has_native_head(config: Any) -> bool:
+    return type(config) in models.import_transformers().MODEL_FOR_SEQUENCE_CLASSIFICATION_MAPPING
+
+
 def load_native(
     name: str, labels: list[str], device: str, dtype: str = "auto", new_head: bool = False
 ) -> NativeScorer:
-    config, tokenizer = load_classifiable(name)
+    config, tokenizer = load_classifiable(name, keeps_head=not new_head)
     transformers = models.import_transformers()
-    if type(config) not in transformers.MODEL_FOR_SEQUENCE_CLASSIFICATION_MAPPING:
-        raise InputError(f"{name} has no classification head of its own. Leave out --head native.")
+    if not has_native_head(config):
+        raise InputError(f"{name} has no classification head of its own. Give --head prompts.")
     if new_head:
         config.id2label = dict(enumerate(labels))
         config.label2id = {label: index for index, label in enumerate(labels)}

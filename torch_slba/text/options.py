@@ -10,7 +10,7 @@ from torch_slba.text.source import Layout
 from torch_slba.text.table import QUOTES
 
 
-def add_tuning_options(parser: argparse.ArgumentParser) -> None:
+def add_tuning_options(parser: argparse.ArgumentParser, targets: str) -> None:
     add = parser.add_argument
     add("train", type=Path, help="a file with a text and a label in each row")
     add("--held-out", type=Path, nargs="+", help="files to report on (default: a fifth of TRAIN)")
@@ -23,9 +23,9 @@ def add_tuning_options(parser: argparse.ArgumentParser) -> None:
         "--layers",
         type=positive,
         default=2,
-        help="how many of the last layers to tune (default: 2)",
+        help="how many of the last layers to tune (default: %(default)s)",
     )
-    add("--targets", nargs="+", help="what to tune in them (default: query and value)")
+    add("--targets", nargs="+", help=f"what to tune in them (default: {targets})")
     add("--evaluations", type=positive, default=4000, help="forward passes (default: %(default)s)")
     add("--max-tokens", type=positive, default=128, help="cut longer texts (default: 128)")
     add("--short", type=positive, metavar="N", help="train only on texts of at most N tokens")
@@ -35,7 +35,7 @@ def add_tuning_options(parser: argparse.ArgumentParser) -> None:
 
 def add_training_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--batch-size", type=positive, default=16, help="texts in a pass (default: 16)")
+    add("--batch-size", type=positive, default=16, help="texts in a pass (default: %(default)s)")
     add("--lr", type=rate, help="default: the optimizer's")
     add("--log-dir", type=Path, help="write TensorBoard curves here")
     add("--seed", type=seed, default=0)

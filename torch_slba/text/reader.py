@@ -49,7 +49,7 @@ def read_examples(path: Path, layout: Layout) -> list[Example]:
             table = replace(table, rows=table.rows[1:], header_line=table.rows[0].line)
             del examples[0]
         refuse_stray_labels(table, examples)
-    report_columns(path, table, roles)
+    report_columns(path, table, roles.items())
     return examples
 
 
@@ -61,7 +61,7 @@ def read_texts(path: Path | None, layout: Layout, lines: bool = False) -> list[T
         table = read_table(content, path, layout, USUAL_NAMES)
         roles = choose_columns(table, layout, labelled=False)
         texts = texts_of(table, roles["text"], roles["second text"])
-    report_columns(path, table, roles)
+    report_columns(path, table, roles.items())
     return texts
 
 

@@ -6,17 +6,24 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from torch_slba.text.errors import InputError
-from torch_slba.text.table import Row, Table
+from torch_slba.text.errors import Faults, InputError, places
+from torch_slba.text.table import Nested, Row, Table
 
 JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
 # Files that were joined can have a byte-order mark on any line.
 _SPACE = re.compile(r"[\s\ufeff]*")
 
 
+class _Number(float):
+    """In a cell of its own, it stays as it is spelt."""
+
+    def __init__(self, spelling: str) -> None:
+        self.spelling = spelling
+
+
 def is_json(content: str, path: Path | None) -> bool:
     is_named_so = path is not None and path.suffix.casefold() in JSON_SUFFIXES
-    return is_named_so or re.match(r'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:', content) is not None
+    return is_named_so or re.match(r'\s*(\[\s*){0,2}\{\s*"[^"\n]*"\s*:', content) is not None
 
 
 def read_records(content: str) -> Table:
@@ -25,60 +32,84 @@ def read_records(content: str) -> Table:
     unit, whole = "line", values[0][1] if len(values) == 1 else None
     if isinstance(whole, dict):
         lists = [value for value in whole.values() if isinstance(value, list)]
-        if len(lists) == 1 and not any(isinstance(v, dict) and "role" in v for v in lists[0]):
-            whole = lists[0] if all(isinstance(value, dict) for value in lists[0]) else whole
-    if isinstance(whole, list):
+        if len(lists) == 1 and all(isinstance(v, dict) or _is_chat(v) for v in lists[0]):
+            whole = whole if _is_chat(lists[0]) else lists[0]
+    if isinstance(whole, list) and not _is_chat(whole):
         unit, values = "record", list(enumerate(whole, 1))
-    records = [(n, {"text": value} if isinstance(value, str) else value) for n, value in values]
-    for number, record in records:
-        if not isinstance(record, dict):
-            raise InputError(f'{unit} {number} is no object. Write it as {{"name": "value"}}.')
+    records = []
+    with Faults() as faults:
+        for number, value in values:
+            with faults.of(unit, number):
+                records.append((number, _record(value)))
     keys = list({key: None for _, record in records for key in record})
     if not keys:
         raise InputError("there are no records.")
-    rows = []
-    nested: dict[int, Row] = {}
-    for number, record in records:
-        rows.append(Row(number, [_cell(record.get(key)) for key in keys]))
-        for index, key in enumerate(keys):
-            if isinstance(record.get(key), list | dict):
-                nested.setdefault(index, rows[-1])
-    return Table(keys, rows, unit=unit, nested=nested)
+    rows = [Row(number, [_cell(record.get(key)) for key in keys]) for number, record in records]
+    return Table(keys, rows, unit=unit)
+
+
+def _is_chat(value: Any) -> bool:
+    """Whether it is a list of messages, and not of records that happen to have a role."""
+    if not (isinstance(value, list) and value and all(isinstance(each, dict) for each in value)):
+        return False
+    fields = [{key.casefold(): entry for key, entry in each.items()} for each in value]
+    has_role = all("role" in each or {"from", "value"} <= each.keys() for each in fields)
+    return has_role and not any(each.keys() & {"label", "text"} for each in fields)
+
+
+def _record(value: Any) -> dict[str, Any]:
+    if isinstance(value, str) or _is_chat(value):
+        return {"text" if isinstance(value, str) else "messages": value}
+    if not isinstance(value, dict):
+        raise InputError('is no object. Write it as {"name": "value"}.')
+    return _object([(key.strip().casefold(), entry) for key, entry in value.items()])
 
 
 def _values(content: str) -> Iterator[tuple[int, Any]]:
     """Each value at the top, with the line on which it starts."""
-    # Numbers stay as they are spelt, and NaN, which pandas writes, is a missing value.
+    # NaN, which pandas writes, is a missing value.
     decoder = json.JSONDecoder(
-        parse_int=str, parse_float=str, parse_constant=lambda _: None, object_pairs_hook=_object
+        parse_float=_Number, parse_constant=lambda _: None, object_pairs_hook=_object
     )
     line, counted, end = 1, 0, 0
+    faults: dict[int, str] = {}
     while (space := _SPACE.match(content, end)) and (start := space.end()) < len(content):
         line, counted = line + content.count("\n", counted, start), start
         try:
             value, end = decoder.raw_decode(content, start)
-        except json.JSONDecodeError as error:
-            raise InputError(
-                f"the JSON that starts on line {line} breaks at line {error.lineno}, column "
-                f"{error.colno} ({error.msg}). Correct or delete it."
-            ) from None
-        except RecursionError:
-            raise InputError(f"line {line} is nested too deeply. Correct or delete it.") from None
-        except InputError as error:
-            raise InputError(f"the JSON that starts on line {line} {error}") from None
-        yield line, value
+        except (ValueError, RecursionError) as error:
+            faults[line] = _fault(error)
+            # In JSON Lines, the next value begins a line as this one did.
+            end = content.find(f"\n{content[start]}", start) % (len(content) + 1)
+        else:
+            yield line, value
+    if faults:
+        first, *others = faults
+        more = f" The JSON is broken on {places('line', others)} too." if others else ""
+        raise InputError(f"the JSON that starts on line {first} {faults[first]}{more}")
+
+
+def _fault(error: Exception) -> str:
+    if isinstance(error, json.JSONDecodeError):
+        place = f"line {error.lineno}, column {error.colno}"
+        return f"breaks at {place} ({error.msg}). Correct or delete it."
+    if isinstance(error, InputError):
+        return str(error)
+    return "is nested too deeply, or has an endless number. Correct or delete it."
 
 
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     record: dict[str, Any] = {}
     for key, value in pairs:
-        if (name := key.strip().casefold()) in record:
+        if key in record:
             raise InputError(f"has the key {key!r} twice in one object. Rename or delete one.")
-        record[name] = value
+        record[key] = value
     return record
 
 
 def _cell(value: Any) -> str:
-    if value is None:
-        return ""
-    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+    if isinstance(value, list | dict):
+        return Nested(json.dumps(value, ensure_ascii=False))
+    if isinstance(value, _Number):
+        return value.spelling
+    return value if isinstance(value, str) else "" if value is None else json.dumps(value)

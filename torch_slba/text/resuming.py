@@ -7,10 +7,10 @@ from typing import Any
 from torch import nn
 
 from torch_slba.layerwise.optimizer import LayerwiseSLBA
-from torch_slba.text.checkpoint import Checkpoint
+from torch_slba.text.checkpoint import HELD_OUT, Checkpoint, UnusableRunError, digest
 from torch_slba.text.errors import InputError
 from torch_slba.text.escaping import note, say
-from torch_slba.text.training import Plan, train
+from torch_slba.text.training import Plan, keep_best, train
 
 
 def train_and_save(
@@ -23,17 +23,18 @@ def train_and_save(
     """Train what requires grad. Until `save` has succeeded, the folder keeps a checkpoint."""
     settings = {} if options.lr is None else {"lr": options.lr}
     optimizer = LayerwiseSLBA(model, seed=options.seed, **settings)
+    run = run | {HELD_OUT: digest([example[:2] for example in plan.watched])}
     checkpoint = Checkpoint(options.output, run, model, optimizer)
     if checkpoint.path.exists():
         try:
             checkpoint.restore()
             say(f"Resuming after {work_of(optimizer)}.")
-        except InputError:
+        except InputError as error:
             if not options.overwrite:
-                raise
+                raise UnusableRunError(str(error)) from None
     log_dir = options.log_dir or options.output / "logs" / checkpoint.started
     try:
-        train(optimizer, plan, log_dir, checkpoint.save_if_due)
+        train(optimizer, plan, log_dir, checkpoint.best, checkpoint.save_if_due)
     except KeyboardInterrupt:
         note("Interrupted. Run the same command to continue.")
         raise
@@ -41,6 +42,7 @@ def train_and_save(
         # A step that fails changes nothing, so the state is whole after any error too.
         if optimizer.steps:
             checkpoint.save()
+    keep_best(optimizer, plan, checkpoint.best)
     save()
     checkpoint.path.unlink()
     say(f"Saved {options.output} after {work_of(optimizer)}.")

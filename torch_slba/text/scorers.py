@@ -202,7 +202,7 @@ def load_scorer(
     return scorer_class(model, tokenizer, prompts, template)
 
 
-def load_classifiable(name: str) -> tuple[Any, Any]:
+def load_classifiable(name: str, keeps_head: bool = False) -> tuple[Any, Any]:
     """The configuration and the tokenizer of an encoder or a causal model."""
     config = models.load_config(name)
     if config.is_encoder_decoder:
@@ -210,4 +210,18 @@ def load_classifiable(name: str) -> tuple[Any, Any]:
             f"{name} is an encoder-decoder. Choose an encoder or a causal model, or teach it the "
             "labels as answers with `torch-slba teach`."
         )
+    if not keeps_head and vars(config).pop("last_layer_pools", False):
+        # The layer that an earlier `tune` added is a part of its head.
+        config.num_hidden_layers -= 1
     return config, models.load_tokenizer(name)
+
+
+@torch.no_grad()
+def linear_head(scorer: PromptScorer) -> nn.Linear:
+    weight, bias = scorer.head()
+    head = nn.Linear(weight.shape[1], len(weight), device=weight.device)
+    # The softmax ignores what all logits share, but a dither relative to their size would grow
+    # with it: GPT-2's all lie near −100.
+    head.weight.copy_(weight - weight.mean(0))
+    head.bias.zero_().add_(0 if bias is None else bias - bias.mean())
+    return head

@@ -1,7 +1,7 @@
 """Opening a user's file, in any of the formats, as they say that it is laid out."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -55,13 +55,14 @@ def read_table(content: str, path: Path | None, layout: Layout, usual: set[str])
     return split_header(rows, layout.header, usual | layout.given_names())
 
 
-def report_columns(path: Path | None, table: Table, roles: dict[str, int | None]) -> None:
+def report_columns(
+    path: Path | None, table: Table, roles: Iterable[tuple[str, int | None]]
+) -> None:
     """Say which column plays which part, so that a wrong guess shows."""
     header = f" below the header on line {table.header_line}" if table.header_line else ""
-    parts = [
-        f"the {role} from column {table.title(i)}" for role, i in roles.items() if i is not None
-    ]
-    unused = [i for i, cells in enumerate(table.columns) if i not in roles.values() and any(cells)]
+    used = {i: role for role, i in roles if i is not None}
+    parts = [f"the {role} from column {table.title(i)}" for i, role in used.items()]
+    unused = [i for i, cells in enumerate(table.columns) if i not in used and any(cells)]
     rest = f" Left out: {', '.join(map(table.title, unused))}." if unused else ""
     count = f"{len(table.rows):,} rows{header}"
     note(f"{path or STANDARD_INPUT}: read {count}, with {' and '.join(parts)}.{rest}")

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_slba.text import models
-from torch_slba.text.dialogues import Exchange, Message
-from torch_slba.text.errors import InputError, explained
+from torch_slba.text.chat import ChatFormat, PlainFormat
+from torch_slba.text.dialogues import Exchange
+from torch_slba.text.errors import InputError
 from torch_slba.text.tokens import Tokens, model_inputs, pad, tokenize
 
 IGNORED = -100
@@ -22,6 +23,8 @@ class Lesson(NamedTuple):
     #: Where the answer begins.
     start: int
     exchange: Exchange
+    #: The text from which the answer's tokens were made.
+    written: str
 
 
 class Speaker:
@@ -29,6 +32,8 @@ class Speaker:
         self.model, self.tokenizer = model, tokenizer
         self.is_causal = not model.config.is_encoder_decoder
         self.is_chat = bool(tokenizer.chat_template)
+        self._format = ChatFormat(tokenizer) if self.is_chat else PlainFormat()
+        self._added = tokenizer.added_tokens_decoder
         self._filler = tokenizer.pad_token_id or 0
         if tokenizer.eos_token is None:
             raise InputError(
@@ -38,26 +43,26 @@ class Speaker:
 
     def encode(self, exchange: Exchange) -> Lesson:
         """The prompt's tokens are those that the model will get when it is used."""
-        text = self._render(exchange.prompt)
+        text = self._format.prompt(exchange)
         marks: dict[str, Any] = {"add_special_tokens": not self.is_chat}
         prompt, end = tokenize(self.tokenizer, text, **marks), self.tokenizer.eos_token_id
         if not self.is_causal:
+            if "tool_calls" in exchange.fields:
+                raise InputError("calls a tool, which only a causal model can be taught.")
             answer = self.tokenizer(text_target=exchange.answer, verbose=False)["input_ids"]
-            return Lesson(prompt + answer + [end] * (answer[-1:] != [end]), len(prompt), exchange)
-        rest, is_ended = self._continuation(text, exchange)
+            tokens = prompt + answer + [end] * (answer[-1:] != [end])
+            return Lesson(tokens, len(prompt), exchange, exchange.answer)
+        rest = self._format.continuation(text, exchange)
         # In context if possible, because tokenizers differ in how they spell a text's first word.
         tokens = tokenize(self.tokenizer, text + rest, **marks)
         if tokens[: len(prompt)] != prompt:
             tokens = prompt + tokenize(self.tokenizer, rest, add_special_tokens=False)
-        return Lesson(tokens if is_ended else [*tokens, end], len(prompt), exchange)
+        is_ended = self._is_ended(rest, tokens[-1], exchange.answer.strip())
+        return Lesson(tokens if is_ended else [*tokens, end], len(prompt), exchange, rest)
 
-    def cut(self, lesson: Lesson, max_tokens: int) -> Lesson | None:
-        """Without the answer's end if it is too long, or None if the prompt leaves it no room."""
-        limit = models.token_limit(self.model, max_tokens)
-        if not 0 < lesson.start < limit:
-            return None
-        end = limit if self.is_causal else lesson.start + limit
-        return lesson._replace(tokens=lesson.tokens[:end])
+    def excess(self, lesson: Lesson, limit: int) -> int:
+        """How many tokens too many there are. A decoder has room of its own for the answer."""
+        return (len(lesson.tokens) if self.is_causal else lesson.start + 1) - limit
 
     def token_losses(self, batch: Sequence[Lesson]) -> Tensor:
         """The cross-entropy as (examples, tokens). It is zero on prompts and padding."""
@@ -87,23 +92,23 @@ class Speaker:
             )
         return self.tokenizer.decode(tokens[0, used:], skip_special_tokens=True).strip()
 
-    def stop_after(self, lesson: Lesson) -> None:
-        """Make generation stop at the token that ends this answer, as a base model's may not."""
-        config, last = self.model.generation_config, lesson.tokens[-1]
+    def stop_at(self, token: int) -> None:
+        """Make generation stop at a token that ends an answer, as a base model's may not."""
+        config = self.model.generation_config
         stops = config.eos_token_id
         stops = [stops] if isinstance(stops, int) else list(stops or [])
-        if last not in stops:
-            config.eos_token_id = [*stops, last]
+        if token not in stops:
+            config.eos_token_id = [*stops, token]
 
     def _padded(self, batch: Sequence[Lesson]) -> tuple[dict[str, Tensor], Tensor]:
         """The model's inputs, and the token that is to follow each position."""
         device = self.model.device
         if self.is_causal:
             inputs = model_inputs([tokens[:-1] for tokens, *_ in batch], self._filler, device)
-            labels = [[IGNORED] * (start - 1) + tokens[start:] for tokens, start, _ in batch]
+            labels = [[IGNORED] * (start - 1) + tokens[start:] for tokens, start, *_ in batch]
             return inputs, pad(labels, IGNORED, device)
-        inputs = model_inputs([tokens[:start] for tokens, start, _ in batch], self._filler, device)
-        targets = pad([tokens[start:] for tokens, start, _ in batch], IGNORED, device)
+        inputs = model_inputs([tokens[:start] for tokens, start, *_ in batch], self._filler, device)
+        targets = pad([tokens[start:] for tokens, start, *_ in batch], IGNORED, device)
         inputs["decoder_input_ids"] = self._decoder_inputs(targets)
         inputs["decoder_attention_mask"] = (targets != IGNORED).long()
         return inputs, targets
@@ -113,26 +118,12 @@ class Speaker:
         losses = nn.functional.cross_entropy(logits, targets.flatten(), reduction="none")
         return losses.view_as(targets)
 
-    def _render(self, messages: Sequence[Message], is_open: bool = True) -> str:
-        if not self.is_chat:
-            return "\n".join(message.content for message in messages)
-        cure = "Change the file's messages to suit it, or choose another --model."
-        with explained("The model's chat template refuses a conversation", cure):
-            return self.tokenizer.apply_chat_template(
-                [m._asdict() for m in messages], tokenize=False, add_generation_prompt=is_open
-            )
-
-    def _continuation(self, text: str, exchange: Exchange) -> tuple[str, bool]:
-        """What a causal model is to write after `text`, and whether that has its closing token."""
-        answer = exchange.answer
-        if not self.is_chat:
-            return answer if text[-1].isspace() or answer[0].isspace() else f"\n{answer}", False
-        whole = self._render([*exchange.prompt, Message("assistant", answer)], is_open=False)
-        # Some templates open a new answer otherwise than they record an old one.
-        start = len(text) if whole.startswith(text) else whole.rfind(answer.strip())
-        rest = whole[start:].rstrip() if start >= 0 else answer
-        closers = (self.tokenizer.eos_token, *self.tokenizer.added_tokens_encoder)
-        return rest, rest.endswith(closers) and not rest.endswith(answer.strip())
+    def _is_ended(self, written: str, last: int, answer: str) -> bool:
+        """Whether the template has closed the answer with a token at which generation can stop."""
+        if last not in self._added or (answer and written.rstrip().endswith(answer)):
+            return False
+        closing = self._format.closing
+        return self._added[last].special or bool(closing and written.endswith(closing))
 
     def _decoder_inputs(self, targets: Tensor) -> Tensor:
         if hasattr(self.model, "prepare_decoder_input_ids_from_labels"):
@@ -143,7 +134,7 @@ class Speaker:
 
 
 def answer_tokens(lessons: Sequence[Lesson]) -> int:
-    return sum(len(tokens) - start for tokens, start, _ in lessons)
+    return sum(len(tokens) - start for tokens, start, *_ in lessons)
 
 
 def load_speaker(name: str, device: str, dtype: str) -> Speaker:
@@ -154,5 +145,5 @@ def load_speaker(name: str, device: str, dtype: str) -> Speaker:
             "this one to give labels with `torch-slba tune`."
         )
     tokenizer = models.load_tokenizer(name)
-    model = models.load_model(models.usual_loader(config), name, config, device, dtype)
+    model = models.load_model(models.whole_loader(config), name, config, device, dtype)
     return Speaker(model, tokenizer)

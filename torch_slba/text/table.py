@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,6 +15,10 @@ SEPARATORS = "\t,;|"
 QUOTES = {"double": '"', "single": "'", "none": None}
 #: A long novel. A longer cell is a fault in the file, and would take gigabytes to tokenize.
 MOST_CHARACTERS = 1_000_000
+
+
+class Nested(str):
+    """The text of a cell that is a list or an object in JSON."""
 
 
 class Row(NamedTuple):
@@ -32,8 +36,6 @@ class Table:
     header_line: int | None = None
     #: What `Row.line` counts.
     unit: str = "line"
-    #: The columns that hold JSON's lists or objects, each with the first row that does.
-    nested: dict[int, Row] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for row in self.rows:
@@ -43,6 +45,12 @@ class Table:
     @cached_property
     def columns(self) -> list[list[str]]:
         return list(map(list, zip(*(row.cells for row in self.rows), strict=True)))
+
+    @cached_property
+    def nested(self) -> dict[int, Row]:
+        """The columns that hold JSON's lists or objects, each with the first row that does."""
+        cells = ((row, *each) for row in reversed(self.rows) for each in enumerate(row.cells))
+        return {index: row for row, index, cell in cells if isinstance(cell, Nested)}
 
     def place(self, row: Row) -> str:
         return f"{self.unit} {row.line}"

@@ -9,9 +9,10 @@ import torch
 
 from torch_slba.text.errors import InputError
 from torch_slba.text.escaping import note
-from torch_slba.text.models import token_limit
-from torch_slba.text.native import READ_TOKENS, load_native
+from torch_slba.text.models import load_config, token_limit
+from torch_slba.text.native import READ_TOKENS, NativeScorer, has_native_head, load_native
 from torch_slba.text.options import layout_of
+from torch_slba.text.pooling import MeanScorer, is_exportable
 from torch_slba.text.reader import Example, is_integer, read_examples, tidy_label
 from torch_slba.text.scorers import Scorer, load_scorer
 from torch_slba.text.tokens import Tokens
@@ -41,28 +42,19 @@ class Task:
         return f"{len(self.training):,} {'pairs' if self.pairs else 'texts'}. {labels}{more}"
 
 
-def load_task(options: argparse.Namespace, dtype: str = "auto", native: bool = False) -> Task:
-    if native and (options.prompt or options.template):
-        raise InputError(
-            "A native head reads the text alone, as in `pipeline`, and starts from your examples. "
-            "Leave out --prompt and --template, or --head native."
-        )
+def load_task(options: argparse.Namespace, dtype: str = "auto", head: str = "prompts") -> Task:
     examples, held_out_examples = read_data(options)
     prompts = choose_prompts(examples, options.prompt)
     rarest_first = reversed(Counter((e.label, e.spelling) for e in examples).most_common())
     spellings = dict(pair for pair, _ in rarest_first)
     labels = [spellings[label] for label in prompts]
     torch.manual_seed(options.seed)
-    scorer: Scorer
-    if native:
-        scorer = load_native(options.model, labels, options.device, dtype, new_head=True)
-        max_tokens = token_limit(scorer.model, max(options.max_tokens, READ_TOKENS))
-    else:
+    scorer = choose_scorer(options, labels, list(prompts.values()), dtype, head)
+    max_tokens = options.max_tokens
+    if isinstance(scorer, NativeScorer | MeanScorer):
+        max_tokens = token_limit(scorer.model, max(max_tokens, READ_TOKENS))
+    if not isinstance(scorer, NativeScorer):
         warn_of_numbers(prompts)
-        scorer = load_scorer(
-            options.model, list(prompts.values()), options.template, options.device, dtype
-        )
-        max_tokens = options.max_tokens
     classes = {label: index for index, label in enumerate(prompts)}
 
     def encode(examples: list[Example], limit: int) -> Encoded:
@@ -79,6 +71,30 @@ def load_task(options: argparse.Namespace, dtype: str = "auto", native: bool = F
         if short:
             held_out[f"at most {options.short} tokens"] = short
     return Task(scorer, labels, training, held_out, max_tokens, holds_pairs(examples))
+
+
+def choose_scorer(
+    options: argparse.Namespace, labels: list[str], prompts: list[str], dtype: str, head: str
+) -> Scorer:
+    """The "auto" head is the best one that `pipeline` can run."""
+    if head == "native" and options.template:
+        raise InputError(
+            "A native head reads the text alone, as in `pipeline`. Leave out --template, or "
+            "--head native."
+        )
+    if head == "auto" and (options.template or not has_native_head(load_config(options.model))):
+        head = "prompts"
+    if head == "prompts":
+        return load_scorer(options.model, prompts, options.template, options.device, dtype)
+    native = load_native(options.model, labels, options.device, dtype, new_head=True)
+    if (
+        head == "auto"
+        and native.hidden_layers
+        and is_exportable(mean := MeanScorer(native, prompts))
+    ):
+        return mean
+    native.prompts = prompts if options.prompt else []
+    return native
 
 
 def holds_pairs(examples: list[Example]) -> bool:

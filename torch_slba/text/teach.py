@@ -1,29 +1,33 @@
 """`torch-slba teach`: from a language model and a file of prompts and answers to a folder."""
 
 import argparse
+from functools import partial
+from itertools import chain
 from pathlib import Path
 
 import torch
 
 from torch_slba.text.checkpoint import describe_run
-from torch_slba.text.dialogues import Exchange
+from torch_slba.text.dialogues import Dialogue, Exchange, read_dialogues
+from torch_slba.text.earlier_runs import layers_of, run_or_continue
 from torch_slba.text.escaping import say
-from torch_slba.text.folder import check_output, make_writable, save_model
+from torch_slba.text.folder import check_output, claim, save_model, try_saving, write_whole
 from torch_slba.text.layers import WRITERS, last_layers
-from torch_slba.text.lessons import read_exchanges, to_lessons
+from torch_slba.text.lessons import hold_out, to_lessons
 from torch_slba.text.methods import METHODS, make_trainable
 from torch_slba.text.options import (
     add_folder_options,
     add_layout_options,
     add_training_options,
+    layout_of,
     positive,
 )
 from torch_slba.text.resuming import train_and_save
-from torch_slba.text.speaker import Speaker, load_speaker
+from torch_slba.text.speaker import Lesson, Speaker, load_speaker
 from torch_slba.text.training import Plan, some_of, warn_unless_lower
 
 _DECISIVE_OPTIONS = "model dtype method rank layers targets steps batch_size lr seed"
-_CURVE_LESSONS = 32
+_WATCHED_LESSONS = 64
 _SHOWN_ANSWERS, _SHOWN_TOKENS, _SHOWN_CHARACTERS = 3, 48, 300
 
 
@@ -40,25 +44,38 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--layers", type=positive, help="how many of the last layers to tune (default: half)")
     add("--targets", nargs="+",
         help="what to tune in them (default: the outputs of attention and MLP)")  # fmt: skip
-    add("--max-tokens", type=positive, default=512, help="cut longer examples (default: 512)")
+    add(
+        "--max-tokens",
+        type=positive,
+        default=512,
+        help="in an example; a chat loses its oldest turns (default: 512)",
+    )
     add_training_options(parser)
     add_layout_options(parser, "prompt", "answer")
 
 
 def run(options: argparse.Namespace) -> None:
     check_output(options.output, options.model, options.overwrite)
-    exchanges, sets = read_exchanges(options)
+    run_or_continue(teach, options, {})
+
+
+def teach(options: argparse.Namespace, trained_earlier: list[str]) -> None:
+    paths = [options.train, *(options.held_out or [])]
+    files = [read_dialogues(path, layout_of(options)) for path in paths]
     torch.manual_seed(options.seed)
     speaker = load_speaker(options.model, options.device, options.dtype)
     model, size = speaker.model, options.batch_size
-    lessons = to_lessons(speaker, exchanges, str(options.train), options.max_tokens)
-    held_out = {
-        name: to_lessons(speaker, rows, name, options.max_tokens) for name, rows in sets.items()
-    }
+    lessons, held_out = lessons_of(speaker, paths, files, options)
     identity = describe_run(options, _DECISIVE_OPTIONS, model, [lesson[:2] for lesson in lessons])
     names, layers = last_layers(model, options.layers, options.targets, WRITERS)
+    names = layers_of(trained_earlier, model) or names
+    write = partial(write_whole, model, speaker.tokenizer)
+    # Whatever would refuse the merge or the saving after training, does so now.
+    make_trainable(model, names, options.method, options.rank)()
+    claim(options.output)
+    try_saving(options.output, write)
+    torch.manual_seed(options.seed)
     merge = make_trainable(model, names, options.method, options.rank)
-    make_writable(options.output)
 
     form = "in the model's chat template" if speaker.is_chat else "as plain text"
     say(
@@ -66,7 +83,7 @@ def run(options: argparse.Namespace) -> None:
         f"{len(lessons):,} answers, {form}."
     )
     first = next(iter(held_out.values()))
-    watched, shown = some_of(first, _CURVE_LESSONS), some_of(first, _SHOWN_ANSWERS)
+    watched, shown = some_of(first, _WATCHED_LESSONS), some_of(first, _SHOWN_ANSWERS)
 
     def measure() -> tuple[list[float], list[str]]:
         losses = [speaker.mean_loss(rows, size) for rows in held_out.values()]
@@ -74,13 +91,15 @@ def run(options: argparse.Namespace) -> None:
 
     def save() -> None:
         merge()
-        save_model(options.output, model, speaker.tokenizer)
+        save_model(options.output, write)
 
-    def curve() -> dict[str, float]:
-        return {"loss": speaker.mean_loss(watched, size)}
+    def figures(rows: list) -> dict[str, float]:
+        return {"loss": speaker.mean_loss(rows, size)}
 
     old_losses, old_answers = measure()
-    plan = Plan(lessons, speaker.closure_for, curve, options.steps, "steps", size, options.seed)
+    plan = Plan(
+        lessons, speaker.closure_for, watched, figures, options.steps, "steps", size, options.seed
+    )
     train_and_save(model, plan, identity, options, save)
     new_losses, new_answers = measure()
     for lesson, before, after in zip(shown, old_answers, new_answers, strict=True):
@@ -93,8 +112,25 @@ def run(options: argparse.Namespace) -> None:
     say(f"\nLoad it with: {loading_code(speaker, str(options.output))}")
 
 
+def lessons_of(
+    speaker: Speaker, paths: list[Path], files: list[list[Dialogue]], options: argparse.Namespace
+) -> tuple[list[Lesson], dict[str, list[Lesson]]]:
+    """Those to train on, from the first file, and the held-out sets by name."""
+    (_, own), *others = (
+        (str(path), to_lessons(speaker, dialogues, str(path), options.max_tokens))
+        for path, dialogues in zip(paths, files, strict=True)
+    )
+    if others:
+        return list(chain(*own)), {name: list(chain(*rows)) for name, rows in others}
+    training, held_out = hold_out(files[0], own, options.seed)
+    return training, {"held out": held_out}
+
+
 def print_answers(exchange: Exchange, before: str, after: str) -> None:
-    prompt, wanted = exchange.prompt[-1].content, exchange.answer
+    prompt, wanted = (
+        exchange.prompt[-1].content,
+        exchange.answer or str(exchange.fields["tool_calls"]),
+    )
     texts = {"Prompt": prompt, "Wanted": wanted, "Before": before, "After": after}
     for title, text in texts.items():
         line = " ".join(text.split())

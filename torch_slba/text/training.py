@@ -14,9 +14,10 @@ from tqdm import tqdm
 
 from torch_slba.monitor import TensorBoardMonitor, open_writer
 from torch_slba.optimizers.base import LieBracketOptimizer
-from torch_slba.text.escaping import note
+from torch_slba.text.best import Best
+from torch_slba.text.escaping import note, say
 
-#: The held-out curve has a point at the start, and one after each of this many parts of the run.
+#: The held-out loss is measured at the start, and after each of this many parts of the run.
 CURVE_PARTS = 10
 
 
@@ -28,8 +29,10 @@ class Plan:
     examples: list
     #: Prepares a batch of them, and returns its closure, which a step calls many times.
     closure_for: Callable[[list], Callable[[], Tensor]]
-    #: The figures for the held-out curve, by name.
-    held_out: Callable[[], dict[str, float]]
+    #: The held-out examples whose loss chooses the weights to keep.
+    watched: list
+    #: The figures of some examples by name, with "loss" among them.
+    measure: Callable[[list], dict[str, float]]
     budget: int
     #: The optimizer's counter that the budget is for.
     unit: Literal["steps", "evaluations"]
@@ -41,9 +44,10 @@ def train(
     optimizer: LieBracketOptimizer,
     plan: Plan,
     log_dir: Path | None,
+    best: Best,
     after_step: Callable[[], None] = lambda: None,
 ) -> None:
-    """Spend the budget while `lr` falls linearly to zero.
+    """Spend the budget while `lr` falls linearly to zero, and note the best weights.
 
     The optimizer's counters alone decide the next batch and rate, so its state resumes a run.
     """
@@ -63,14 +67,14 @@ def train(
                 mininterval=0.1 if sys.stderr.isatty() else 30,
             )
         )
-        # A resumed run has its earlier points.
-        logged_part = CURVE_PARTS * spent // budget if optimizer.steps else -1
+        # A small file can overfit within one part, so each pass over it is checked too.
+        period = max(len(plan.examples), len(plan.watched), plan.batch_size) // plan.batch_size
         for batch in itertools.islice(batches, optimizer.steps, None):
             is_over = spent + spent / max(1, optimizer.steps) > budget
             part = CURVE_PARTS * spent // budget
-            if writer is not None and (is_over or part > logged_part):
-                log_held_out(writer, plan, optimizer.steps)
-                logged_part = part
+            waited, checked_part = optimizer.steps - best.checked[0], best.checked[1]
+            if waited and (is_over or part > checked_part or waited >= period):
+                check_held_out(optimizer, plan, best, part, writer)
             if is_over:
                 break
             for group in optimizer.param_groups:
@@ -84,9 +88,26 @@ def train(
         progress.total = progress.n
 
 
-def log_held_out(writer: Any, plan: Plan, step: int) -> None:
-    for name, value in plan.held_out().items():
-        writer.add_scalar(f"held_out/{name}", value, step)
+def check_held_out(
+    optimizer: LieBracketOptimizer, plan: Plan, best: Best, part: int, writer: Any
+) -> None:
+    figures = plan.measure(plan.watched)
+    best.offer(figures["loss"], optimizer.steps, part, trained_by(optimizer))
+    for name, value in figures.items() if writer is not None else ():
+        writer.add_scalar(f"held_out/{name}", value, optimizer.steps)
+
+
+def keep_best(optimizer: LieBracketOptimizer, plan: Plan, best: Best) -> None:
+    best.write_to(trained_by(optimizer))
+    say(
+        f"Kept the weights of step {best.steps:,}, which had the best held-out loss: "
+        f"{best.loss:.3f} on {len(plan.watched):,} examples. Since that figure chose them, it is "
+        "a little better than new data will give."
+    )
+
+
+def trained_by(optimizer: LieBracketOptimizer) -> list[Tensor]:
+    return [parameter for group in optimizer.param_groups for parameter in group["params"]]
 
 
 def warn_unless_lower(name: str, before: float, after: float) -> None:

@@ -9,11 +9,12 @@ from collections.abc import Callable, Container, Mapping
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 from torch.utils.weak import WeakIdKeyDictionary
 
-from torch_slba.layerwise.guided.projections import Listener, Projection
+from torch_slba.layerwise.caching.records import CallStack
+from torch_slba.layerwise.guided.projections import Listener, Projection, ProjectionWatch
 
 #: A projection's name, and how many calls of that name came before it in its outermost call.
 Key = tuple[str, int]
@@ -123,6 +124,10 @@ class Discovery(Listener):
                         self._makers.pop(each, None)
         return result
 
+    def writers(self) -> set[str]:
+        """The names of all the layers that feed a residual sum, trained or not."""
+        return {self._seen[index].key[0] for each in self._sums for index in each}
+
     def structure(self, head: str | None) -> Structure:
         """Raises Unguided if the pass has none."""
         tail = [self._head(head)]
@@ -203,6 +208,15 @@ class Discovery(Listener):
         self._bits += 1
         self._trained_bits |= is_trained << self._bits
         return 1 << self._bits
+
+
+@torch.no_grad()
+def find_writers(model: nn.Module, run: Callable[[], Any]) -> set[str]:
+    """The candidates for writers in one pass, for a program that chooses what to train."""
+    discovery, names = Discovery(()), {module: name for name, module in model.named_modules()}
+    with ProjectionWatch.of(discovery, names, CallStack()):
+        run()
+    return discovery.writers()
 
 
 def _joined(origins: list[_Origin]) -> _Origin:
