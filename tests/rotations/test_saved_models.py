@@ -156,6 +156,18 @@ def test_what_nothing_can_hold_is_refused_and_nothing_is_written(tmp_path, monke
     refused(tied, "pip install peft")
 
 
+def test_an_adapter_accounts_for_weights_that_a_merge_has_changed(tmp_path):
+    load = opener("llama", tmp_path)
+    model = trained(merge_rotations(trained(load("base"), ["o_proj"])), ["down_proj"])
+    export_peft(model, tmp_path / "adapter")
+    adapted = PeftModel.from_pretrained(load("base"), tmp_path / "adapter")
+    assert_same_outputs(adapted, logits_of(model))
+    model.save_pretrained(tmp_path / "saved")
+    load_rotations(opened := load("saved"), tmp_path / "saved/rotations.safetensors")
+    with pytest.raises(ValueError, match="a weight that its checkpoint lacks"):
+        export_peft(opened, tmp_path / "twice")
+
+
 def test_a_model_and_an_adapter_never_share_a_folder(tmp_path):
     model = trained(opener("llama", tmp_path)("base"))
     export_peft(model, tmp_path / "adapter")

@@ -70,6 +70,9 @@ SHAPES = {
     "prompts of messages": as_lines(
         {"prompt": [said("user", p)], "completion": [said("assistant", a)]} for p, a in ROWS
     ),
+    "prompts with a role and a history": json.dumps(
+        [r | {"role": "user", "history": "none"} for r in PLAIN]
+    ),
     "bare lists": as_lines(chat["messages"] for chat in CHATS),
     "a list of bare lists": json.dumps([chat["messages"] for chat in CHATS], indent=1),
     "parts with values": as_lines(
@@ -168,6 +171,7 @@ def test_other_columns_are_named_by_the_user(tmp_path):
         ([{"completion": "a"}] * 3 + [*PLAIN, {"completion": "a"}], "each of lines 1-3, 6 has no"),
         ([{"completion": "a"}, [said("robot", "a")], *PLAIN], "1 has no prompt.*\\nline 2 has the"),
         ([row | {"label": i} for i, row in enumerate(PLAIN)], "could mark bad answers"),
+        ([{"prompt": "[{'role': 'user', 'con", "answer": "a"}], "no list of messages"),
         ([PLAIN[0] | {"history": ["a", "b"]}], "history of another form"),
         ([*PLAIN, {"completion": "a"}], "line 3 has no prompt"),
         ([PLAIN[0] | {"response": "b"}], "Choose with --answer-column"),

@@ -116,6 +116,17 @@ def test_a_long_chat_loses_its_oldest_turns_and_no_answer_in_linear_time(lessons
     assert len(sizes) <= len(texts) and max(sizes) <= 8
 
 
+def test_a_long_run_of_tool_calls_keeps_its_question_and_its_latest_results(lessons_of):
+    messages = chat("Rain?")
+    for index in range(50):
+        messages.append({"role": "assistant", "tool_calls": [CALL]})
+        messages.append({"role": "tool", "content": f"{index} mm"})
+    template = TEMPLATES[0].with_name("qwen2_5.jinja").read_text("utf-8")
+    lessons = lessons_of([[*messages, {"role": "assistant", "content": "Yes."}]], template, 900)
+    assert len(lessons) == 51 and "Yes." in lessons[-1][1]
+    assert [text in lessons[-1][0] for text in ("Rain?", "49 mm", "40 mm")] == [True, True, False]
+
+
 def test_a_long_question_loses_its_start_and_only_a_long_answer_is_cut(lessons_of, capsys):
     rows = [chat("x" * 100 + "end", "yes"), chat("why", "y" * 100)]
     assert lessons_of(rows, limit=40) == [

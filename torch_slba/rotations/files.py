@@ -27,6 +27,7 @@ from torch_slba.rotations.storage import is_sharded, reshard
 from torch_slba.rotations.targets import count_blocks, unwrapped, weight_shape
 from torch_slba.rotations.trained import (
     Slot,
+    note_as_rewritten,
     note_as_trained,
     note_as_untrained,
     slots,
@@ -140,6 +141,8 @@ def _put_on(
         _assign(Slot(layer, "rotation"), saved.layers[name].rotation, offloads)
         if name in merged:
             _unmerge(layer, saved.unrotated.get(name), merged[name][0])
+            if not (present or unwritable_storage(layer)):
+                note_as_rewritten(layer)
     for name, value in saved.trained.items():
         slot = everything[name]
         _assign(slot, value, offloads)

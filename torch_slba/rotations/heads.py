@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from torch_slba.rotations.trained import slots
+from torch_slba.rotations.trained import is_rewritten, slots
 
 
 def output_head(model: Any) -> set[nn.Module]:
@@ -23,12 +23,13 @@ def newly_drawn(model: Any) -> set[str]:
     """The parameters that `from_pretrained` would not give again, from the model's checkpoint."""
     # A task's head may also have been replaced by hand.
     has_task_head = hasattr(model, "get_output_embeddings") and not model.get_output_embeddings()
-    head = output_head(model) if has_task_head else set()
+    layers = output_head(model) if has_task_head else set()
+    layers |= set(filter(is_rewritten, model.modules()))
     absent = _absent_from_checkpoint(model)
     return {
         name
         for name, slot in slots(model)
-        if slot.is_parameter and not slot.is_quantized and (slot.module in head or name in absent)
+        if slot.is_parameter and not slot.is_quantized and (slot.module in layers or name in absent)
     }
 
 

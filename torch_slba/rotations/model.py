@@ -12,7 +12,7 @@ from torch_slba.rotations.merging import tied_to, unwritable_storage
 from torch_slba.rotations.offload import find_offloads
 from torch_slba.rotations.storage import reshard
 from torch_slba.rotations.targets import count_blocks, find_targets, unwrapped
-from torch_slba.rotations.trained import forget_start, note_start
+from torch_slba.rotations.trained import forget_start, note_as_rewritten, note_start
 
 
 def add_rotations(
@@ -97,6 +97,7 @@ def merge_rotations(model: nn.Module) -> nn.Module:
         )
     for layer in layers.values():
         fold_rotation(layer)
+        note_as_rewritten(layer)
     forget_start(model)
     return model
 

@@ -45,7 +45,7 @@ def export_peft(model: nn.Module, folder: str | os.PathLike[str]) -> None:
             if name not in replaced
         }
         if not rotations:
-            raise oft.UnfitError("every rotated layer is new or has trained weights too")
+            raise oft.UnfitError("every rotated layer has a weight that its checkpoint lacks")
         adapter = oft.adapter_of(model, rotations, replaced)
     except oft.UnfitError as error:
         raise ValueError(

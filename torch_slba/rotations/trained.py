@@ -13,6 +13,7 @@ from torch_slba.rotations.storage import is_quantized
 # An attribute of each module, so that it follows copies and survives wrappers that rename. It
 # holds a sample of each of the module's tensors, or None for one that is known to be trained.
 _START = "_samples_before_rotations"
+_REWRITTEN = "_weight_was_rewritten"
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,15 @@ def trained_slots(model: nn.Module, offloads: dict[nn.Module, Offload]) -> dict[
     return {
         name: slot for name, slot in slots(model) if not slot.is_quantized and was_trained(slot)
     }
+
+
+def note_as_rewritten(layer: nn.Module) -> None:
+    """A merge, or its reverse, has left a weight that the model's checkpoint does not have."""
+    vars(layer)[_REWRITTEN] = True
+
+
+def is_rewritten(layer: nn.Module) -> bool:
+    return _REWRITTEN in vars(layer)
 
 
 def note_as_untrained(slot: Slot) -> None:

@@ -13,7 +13,7 @@ from typing import Any
 
 from torch_slba.text.dialogues import Exchange
 from torch_slba.text.errors import InputError, explained
-from torch_slba.text.messages import REASONING_KEYS, Message
+from torch_slba.text.messages import REASONING, REASONING_KEYS, Message
 
 _QUESTION, _ANSWER = "QuestionMark7", "AnswerMark7"
 _OPEN_THOUGHT = re.compile(r"<(think\w*|thought|reasoning)>\s*$")
@@ -64,7 +64,7 @@ class ChatFormat:
         rest, thought = whole[len(prompt) :], _OPEN_THOUGHT.search(prompt)
         end = f"</{thought[1]}>" if thought else ""
         text = answer.content.strip().removeprefix(thought[0].strip() if thought else "")
-        reasoning = answer.fields.get(REASONING_KEYS[0], "")
+        reasoning = answer.fields.get(REASONING, "")
         is_closed = not end or rest.count(end) == max(1, text.count(end))
         if not (whole.startswith(prompt) and is_closed and holds(rest, text)):
             # Many templates open a new answer otherwise than they record an old one.

@@ -111,6 +111,8 @@ def choose_columns(table: Table, layout: Layout) -> dict[str, list[int]]:
         raise InputError("the prompt and the answer cannot be the same column.")
     free = [(i, name) for i, name in enumerate(table.names or []) if i not in given.values()]
     columns = {role: [i for i, name in free if name in names] for role, names in NAMES.items()}
+    for role in ("history", "tools"):
+        columns[role] = [i for i in columns[role] if any(c[:1] == "[" for c in table.columns[i])]
     if given:
         columns |= {"messages": []} | {role: [i] for role, i in given.items() if i is not None}
     found = {"answer": columns["answer"], "prompt": columns["prompt"] + columns["input"]}

@@ -10,13 +10,15 @@ from torch_slba.text.chat import holds
 from torch_slba.text.dialogues import Dialogue, Exchange
 from torch_slba.text.errors import Faults, InputError
 from torch_slba.text.escaping import note
-from torch_slba.text.messages import REASONING_KEYS
+from torch_slba.text.messages import REASONING, Message
 from torch_slba.text.models import require_known_tokens, token_limit
 from torch_slba.text.speaker import Lesson, Speaker
 from torch_slba.text.tokens import tokenize
 
 _HELD_OUT_PARTS = 10
 _MOST_HELD_OUT = 200
+_NO_REASONING = f"lose their {REASONING}, for which the model's prompt has no place."
+_UNKNOWN = "have characters that the tokenizer lacks, and that the model cannot write."
 
 
 def hold_out(
@@ -54,65 +56,71 @@ def to_lessons(
     speaker: Speaker, dialogues: list[Dialogue], name: str, max_tokens: int
 ) -> list[list[Lesson]]:
     """A lesson for every answer of each dialogue. The user is told of all that one lacks."""
-    limit, rows, lacks = token_limit(speaker.model, max_tokens), [], Counter[str]()
+    limit, tokenizer = token_limit(speaker.model, max_tokens), speaker.tokenizer
     cure = "Raise --max-tokens." if limit == max_tokens else "The model takes no more."
+    unknown = {tokenizer.unk_token_id} - {tokenizer.eos_token_id}
+    rows: list[list[Lesson]] = [[] for _ in dialogues]
+    counts = Counter[str]()
     with Faults(f"{name}: ") as faults:
-        for dialogue in dialogues:
+        for dialogue, row in zip(dialogues, rows, strict=True):
             with faults.of(*dialogue.place):
-                rows.append(list(fitted_lessons(speaker, dialogue, limit, cure, lacks)))
-    lessons = [lesson for row in rows for lesson in row]
-    for lesson in lessons:
-        answer = lesson.tokens[lesson.start :]
-        if (unknown := speaker.tokenizer.unk_token_id) != speaker.tokenizer.eos_token_id:
-            lacks["have characters that the tokenizer lacks, and that the model cannot write."] += (
-                unknown in answer
-            )
-    for lack, count in (+lacks).items():
-        note(f"warning: {name}: of {len(lessons):,} answers, {count:,} {lack}")
-    require_known_tokens(speaker.model, [lesson.tokens for lesson in lessons])
+                for lesson, is_shortened in fitted_lessons(speaker, dialogue, limit):
+                    tokens, start, exchange, written = lesson
+                    if not 0 < start < limit:
+                        raise InputError(f"has no room for its answer in {limit:,} tokens. {cure}")
+                    end = limit if speaker.is_causal else start + limit
+                    row.append(lesson._replace(tokens=tokens[:end]))
+                    speaker.stop_at(tokens[-1])
+                    lacks = {
+                        f"are cut at {limit:,} tokens. {cure}": len(tokens) > end,
+                        f"lose their oldest context at {limit:,} tokens. {cure}": is_shortened,
+                        _NO_REASONING: not holds(written, exchange.fields.get(REASONING, "")),
+                        _UNKNOWN: not unknown.isdisjoint(tokens[start:]),
+                    }
+                    counts.update(filter(lacks.__getitem__, lacks))
+    for lack, count in counts.items():
+        note(f"warning: {name}: of {sum(map(len, rows)):,} answers, {count:,} {lack}")
+    require_known_tokens(speaker.model, [lesson.tokens for row in rows for lesson in row])
     return rows
 
 
 def fitted_lessons(
-    speaker: Speaker, dialogue: Dialogue, limit: int, cure: str, lacks: Counter[str]
-) -> Iterator[Lesson]:
-    """Each answer after as many of the latest turns as fit. The window only moves forwards."""
+    speaker: Speaker, dialogue: Dialogue, limit: int
+) -> Iterator[tuple[Lesson, bool]]:
+    """Each answer after as many of the latest turns as fit, and whether any context was dropped.
+
+    The window only moves forwards, so the time is linear in the turns.
+    """
     messages, tokenizer = dialogue.messages, speaker.tokenizer
     system = tuple(itertools.takewhile(lambda message: message.role == "system", messages))
-    first = len(system)
-    starts = [first, *(i for i, m in enumerate(messages) if m.role == "user" and i > first)]
+    # A window opens with a question, or with a later round of the tools that a question set off.
+    windows: list[tuple[tuple[Message, ...], int]] = [((), len(system))]
+    for index, (before, message) in enumerate(itertools.pairwise(messages), 1):
+        if message.role == "user" and index > len(system):
+            windows.append(((), index))
+        elif before.role == "tool" and message.role == "assistant":
+            question, start = windows[-1]
+            windows.append((question or (messages[start],), index))
     sizes = (len(tokenize(tokenizer, m.content, add_special_tokens=False)) for m in messages)
     # These lack the template's own tokens, so a window that they call too long is so.
-    totals = [0, *itertools.accumulate(sizes)] if starts[1:] else []
+    totals = [0, *itertools.accumulate(sizes)] if windows[1:] else []
     turn = 0
     for index in dialogue.answers:
         answer = messages[index]
         exchange = Exchange((), answer.content, dict(answer.fields), dialogue.tools)
         while True:
-            is_last = turn + 1 == len(starts) or starts[turn + 1] > index
-            if is_last or totals[index] - totals[starts[turn]] <= limit:
-                context = tuple(messages[starts[turn] : index])
-                lesson = speaker.encode(exchange._replace(prompt=system + context))
+            question, start = windows[turn]
+            is_last = turn + 1 == len(windows) or windows[turn + 1][1] >= index
+            if is_last or totals[index] - totals[start] <= limit:
+                context = (*question, *messages[start:index])
+                whole = lesson = speaker.encode(exchange._replace(prompt=system + context))
                 if is_last or speaker.excess(lesson, limit) <= 0:
                     break
             turn += 1
-        whole = lesson
         if system and speaker.excess(lesson, limit) > 0:
             lesson = speaker.encode(exchange._replace(prompt=context))
         lesson = with_short_prompt(speaker, lesson, limit)
-        if not 0 < lesson.start < limit:
-            raise InputError(f"has no room for its answer in {limit:,} tokens. {cure}")
-        reasoning = answer.fields.get(REASONING_KEYS[0], "")
-        lacks[
-            f"lose their {REASONING_KEYS[0]}, for which the model's prompt has no place."
-        ] += not holds(lesson.written, reasoning)
-        end = limit if speaker.is_causal else lesson.start + limit
-        lacks[f"are cut at {limit:,} tokens. {cure}"] += len(lesson.tokens) > end
-        lacks[f"lose their oldest context, to fit in {limit:,} tokens. {cure}"] += (
-            turn > 0 or lesson is not whole
-        )
-        speaker.stop_at(lesson.tokens[-1])
-        yield lesson._replace(tokens=lesson.tokens[:end])
+        yield lesson, turn > 0 or lesson is not whole
 
 
 def with_short_prompt(speaker: Speaker, lesson: Lesson, limit: int) -> Lesson:

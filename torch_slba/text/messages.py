@@ -15,11 +15,14 @@ ROLES = {
     "function_call": "assistant",
     "tool": "tool", "function": "tool", "observation": "tool", "ipython": "tool",
 }  # fmt: skip
+REASONING = "reasoning_content"
 #: Each family of templates reads one of these.
-REASONING_KEYS = ("reasoning_content", "reasoning", "thinking")
+REASONING_KEYS = (REASONING, "reasoning", "thinking")
 #: A message with one of these at 0 or false is context, and is not taught.
-_WEIGHT_KEYS = ("weight", "loss_weight", "train", "training")
-_MESSAGE_LIST = re.compile(r"""\s*\[\s*\{.*["'](role|from)["']\s*:""", re.DOTALL | re.IGNORECASE)
+WEIGHT_KEYS = ("weight", "loss_weight", "train", "training")
+_MESSAGE_LIST = re.compile(
+    rf"""(?is)\s*\[\s*{{.*["'](role|from)["']\s*:\s*["']({"|".join(ROLES)})["']"""
+)
 
 
 class Message(NamedTuple):
@@ -43,11 +46,8 @@ def parse_list(cell: str) -> list | None:
 
 
 def holds_messages(cell: str) -> bool:
-    """Whether a prompt or an answer is a list of messages. One of other records is plain text."""
-    entries = parse_list(cell) if _MESSAGE_LIST.match(cell) else None
-    return entries is not None and all(
-        isinstance(entry, dict) and _role_of(_folded(entry)) in ROLES for entry in entries
-    )
+    """Whether a prompt or an answer is a list of messages, even one that was cut short."""
+    return _MESSAGE_LIST.match(cell) is not None
 
 
 def parse_messages(cell: str) -> list[Message]:
@@ -94,10 +94,10 @@ def _to_message(fields: dict[str, Any]) -> Message:
         is_thought = isinstance(part, dict) and part.get("type") in REASONING_KEYS
         (thoughts if is_thought else texts).append(part)
     is_taught = all(
-        str(fields.get(key)).lower() not in ("0", "0.0", "false") for key in _WEIGHT_KEYS
+        str(fields.get(key)).lower() not in ("0", "0.0", "false") for key in WEIGHT_KEYS
     )
     read = ("role", "from", "content", "value", "function_call", "tool_calls")
-    rest = {k: v for k, v in fields.items() if k not in (*read, *REASONING_KEYS, *_WEIGHT_KEYS)}
+    rest = {k: v for k, v in fields.items() if k not in (*read, *REASONING_KEYS, *WEIGHT_KEYS)}
     if thoughts:
         rest |= dict.fromkeys(REASONING_KEYS, "".join(map(_text_of, thoughts)))
     if calls:

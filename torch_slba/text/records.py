@@ -7,9 +7,16 @@ from pathlib import Path
 from typing import Any
 
 from torch_slba.text.errors import Faults, InputError, places
+from torch_slba.text.messages import REASONING_KEYS, WEIGHT_KEYS
 from torch_slba.text.table import Nested, Row, Table
 
 JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
+_ROLE_KEYS = {"role", "from"}
+_MESSAGE_KEYS = _ROLE_KEYS | {
+    *("content", "value", "name", "tool_calls", "tool_call_id", "function_call"),
+    *REASONING_KEYS,
+    *WEIGHT_KEYS,
+}
 # Files that were joined can have a byte-order mark on any line.
 _SPACE = re.compile(r"[\s\ufeff]*")
 
@@ -33,7 +40,7 @@ def read_records(content: str) -> Table:
     if isinstance(whole, dict):
         lists = [value for value in whole.values() if isinstance(value, list)]
         if len(lists) == 1 and all(isinstance(v, dict) or _is_chat(v) for v in lists[0]):
-            whole = whole if _is_chat(lists[0]) else lists[0]
+            whole = whole if any("role" in v for v in lists[0]) or _is_chat(lists[0]) else lists[0]
     if isinstance(whole, list) and not _is_chat(whole):
         unit, values = "record", list(enumerate(whole, 1))
     records = []
@@ -50,15 +57,18 @@ def read_records(content: str) -> Table:
 
 def _is_chat(value: Any) -> bool:
     """Whether it is a list of messages, and not of records that happen to have a role."""
-    if not (isinstance(value, list) and value and all(isinstance(each, dict) for each in value)):
-        return False
-    fields = [{key.casefold(): entry for key, entry in each.items()} for each in value]
-    has_role = all("role" in each or {"from", "value"} <= each.keys() for each in fields)
-    return has_role and not any(each.keys() & {"label", "text"} for each in fields)
+    return _is_list_of_objects(value) and all(
+        _ROLE_KEYS & (keys := {key.casefold() for key in each}) and keys <= _MESSAGE_KEYS
+        for each in value or [{}]
+    )
+
+
+def _is_list_of_objects(value: Any) -> bool:
+    return isinstance(value, list) and all(isinstance(each, dict) for each in value)
 
 
 def _record(value: Any) -> dict[str, Any]:
-    if isinstance(value, str) or _is_chat(value):
+    if isinstance(value, str) or (value and _is_list_of_objects(value)):
         return {"text" if isinstance(value, str) else "messages": value}
     if not isinstance(value, dict):
         raise InputError('is no object. Write it as {"name": "value"}.')

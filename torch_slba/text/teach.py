@@ -127,10 +127,8 @@ def lessons_of(
 
 
 def print_answers(exchange: Exchange, before: str, after: str) -> None:
-    prompt, wanted = (
-        exchange.prompt[-1].content,
-        exchange.answer or str(exchange.fields["tool_calls"]),
-    )
+    prompt = exchange.prompt[-1].content
+    wanted = exchange.answer or str(exchange.fields["tool_calls"])
     texts = {"Prompt": prompt, "Wanted": wanted, "Before": before, "After": after}
     for title, text in texts.items():
         line = " ".join(text.split())
