@@ -13,7 +13,7 @@ from transformers import AutoTokenizer, pipeline
 from torch_slba.text.layers import WRITERS, last_layers
 
 #: Those whose attention can be made to weigh all tokens alike.
-POOLING = {"bert", "roberta", "distilbert", "electra", "deberta"}
+POOLING = {"bert", "roberta", "distilbert", "electra", "deberta", "mpnet"}
 WRITER_NAMES = {
     "llama": "o_proj down_proj", "gpt2": "c_proj c_proj", "falcon": "dense dense_4h_to_h",
     "bloom": "dense dense_4h_to_h", "gpt_neox": "dense dense_4h_to_h", "gemma2": "o_proj down_proj",

@@ -23,6 +23,9 @@ from torch_slba.text.scorers import SimilarityScorer, linear_head
 _SMALL, _LARGE = 2.0**-6, 2.0**15
 # A trained head hardly changes its size, and one of half the prompts' is less often overconfident.
 _SOFTENING = 0.5
+# An export errs by a hundredth, or by a seventh under MPNet's biases for positions. That is still
+# more accurate than a head on the first token. One that does not pool errs by about 1.
+_LARGEST_ERROR = 0.25
 
 
 class MeanScorer(SimilarityScorer):
@@ -55,7 +58,7 @@ def is_exportable(scorer: MeanScorer) -> bool:
     # What cannot take the layer fails in ways of its own.
     with suppress(ValueError, LookupError, RuntimeError, AttributeError, TypeError):
         error = exported(scorer, head)(texts) - wanted
-        return bool(error.norm() <= 0.05 * (wanted - wanted.mean(0)).norm())
+        return bool(error.norm() <= _LARGEST_ERROR * (wanted - wanted.mean(0)).norm())
     return False
 
 
