@@ -26,7 +26,7 @@ def test_the_console_command_is_declared():
 
 def test_tune_learns_and_label_agrees_with_its_figures(command, tuning, folders, kind):
     data = folders / "data.csv"
-    printed = command(*tuning, "--model", folders / kind, "--evaluations", 100, "--held-out", data)
+    printed = command(*tuning, "--model", folders / kind, "--evaluations", 70, "--held-out", data)
     (row,) = [line for line in printed.out.splitlines() if line.startswith(f"| {data}")]
     *_, loss_before, loss_after, _, accuracy, _ = row.split("|")
     assert "pipeline(" in printed.out.splitlines()[-1]
@@ -176,7 +176,7 @@ def test_a_native_head_takes_no_template(command, tuning):
 
 @pytest.mark.parametrize("kind", ["bert", "causal"])
 def test_a_label_that_only_the_second_text_decides_is_learnt(command, tuning, folders, kind):
-    command("tune", folders / "pairs.jsonl", "--model", folders / kind, "--evaluations", 60)
+    command("tune", folders / "pairs.jsonl", "--model", folders / kind, "--evaluations", 35)
     printed = command("label", "tuned", "--text", "a day", "a day", "--pair", "sun", "rain").out
     assert [(row["text_pair"], row["label"]) for row in rows_of(printed)] == [
         ("sun", "Good"),
