@@ -12,6 +12,10 @@ _SIZE = {
 _ENCODER = _SIZE | {"intermediate_size": 48}
 _DECODER = _ENCODER | {"num_key_value_heads": 2, "head_dim": 16}
 _VISION = {"hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 1}
+_HYBRID = {
+    "layer_types": ["linear_attention", "full_attention"], "linear_key_head_dim": 8,
+    "linear_value_head_dim": 8, "linear_num_key_heads": 2, "linear_num_value_heads": 2,
+}  # fmt: skip
 _BART = {"decoder_layers": 2, "decoder_attention_heads": 2, "decoder_ffn_dim": 32}
 
 #: For each, its class and its settings.
@@ -49,7 +53,7 @@ WRITING = {
     "qwen3_5": (
         "Qwen3_5ForConditionalGeneration",
         {
-            "text_config": _DECODER | {"layer_types": ["full_attention"] * 2},
+            "text_config": _DECODER | _HYBRID,
             "vision_config": {
                 "depth": 1,
                 "hidden_size": 16,

@@ -50,11 +50,12 @@ def test_a_folder_and_an_adapter_open_as_the_trained_model(tmp_path, family):
     load_rotations(opened, tmp_path / "saved/rotations.safetensors")
     assert all(map(torch.equal, opened.parameters(), model.parameters()))
 
-    if family in ("gpt2", "mamba"):
-        with pytest.raises(ValueError, match=r"is a Conv1D|can read the weight of .*dt_proj"):
-            export_peft(model, tmp_path / "adapter")
-    else:
+    try:
         export_peft(model, tmp_path / "adapter")
+    except ValueError as error:
+        # Only some releases of Mamba read that weight themselves.
+        assert {"gpt2": "is a Conv1D", "mamba": "dt_proj' and skip"}[family] in str(error)
+    else:
         assert_same_outputs(PeftModel.from_pretrained(load("base"), tmp_path / "adapter"), wanted)
 
 
