@@ -93,15 +93,17 @@ class Checkpoint:
         """Version 1's run. At first it had one kind of head, and did not note the weights."""
         run = {"--head": "prompts"} | {key: self._run[key] for key in (WEIGHTS, HELD_OUT)}
         run |= state["run"]
-        changed = [key for key, value in self._run.items() if run.get(key) != value]
         # `teach` then read, cut and held out some chats otherwise, so its digest proves nothing.
-        if "--steps" in run and changed == [TRAINING]:
+        if "--steps" in run and self._changed_since(run) == [TRAINING]:
             note("warning: the run began on other texts, or on an earlier reading of these.")
             return self._run
         return run
 
+    def _changed_since(self, saved: dict[str, Any]) -> list[str]:
+        return [key for key, value in self._run.items() if saved.get(key) != value]
+
     def _require_same_run(self, saved: dict[str, Any]) -> None:
-        if changed := [key for key, value in self._run.items() if saved.get(key) != value]:
+        if changed := self._changed_since(saved):
             raise InputError(
                 f"{self.path} holds a run with other {', '.join(changed)}. Repeat that run's "
                 "command to finish it, choose another --output, or give --overwrite to discard it."

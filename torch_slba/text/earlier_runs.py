@@ -4,6 +4,7 @@ import argparse
 import re
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -21,17 +22,26 @@ def run_or_continue(
     command: Command, options: argparse.Namespace, defaults: dict[str, Any]
 ) -> None:
     """An option that is at its default takes the value that it had in such a run."""
-    state = {}
+    saved, parameters = _run_of_version_1(options.output / CHECKPOINT)
+    if saved:
+        given = vars(options)
+        kept = {k: saved[f"--{k.replace('_', '-')}"] for k in defaults if given[k] == defaults[k]}
+        try:
+            return command(argparse.Namespace(**given | kept | {"overwrite": False}), parameters)
+        except UnusableRunError:
+            if not options.overwrite:
+                raise
+    command(options, [])
+
+
+def _run_of_version_1(path: Path) -> tuple[dict[str, Any], list[str]]:
+    """Its options and its parameters' names, if there is one. The tensors are let go."""
     # A damaged file is reported when it is restored.
     with suppress(Exception):
-        state = dict(torch.load(options.output / CHECKPOINT, "cpu", weights_only=True))
-    if "run" in state and is_from_version_1(state):
-        saved, given = {"--head": "prompts"} | state["run"], vars(options)
-        kept = {k: saved[f"--{k.replace('_', '-')}"] for k in defaults if given[k] == defaults[k]}
-        earlier = argparse.Namespace(**given | kept | {"overwrite": False})
-        with suppress(*[UnusableRunError] * options.overwrite):
-            return command(earlier, list(state["parameters"]))
-    command(options, [])
+        state = torch.load(path, "cpu", weights_only=True)
+        if is_from_version_1(state):
+            return {"--head": "prompts"} | state["run"], list(state["parameters"])
+    return {}, []
 
 
 def layers_of(parameters: list[str], model: nn.Module) -> list[str]:

@@ -21,10 +21,10 @@ from torch_slba.text.scorers import SimilarityScorer, linear_head
 # Powers of two that half precision holds. Queries and keys this small give equal scores, and an
 # activation is linear on values this small.
 _SMALL, _LARGE = 2.0**-6, 2.0**15
-# A trained head hardly changes its size, and one of half the prompts' is less often overconfident.
+# A trained head hardly changes its size, so this sets it. Half was slightly more accurate on TREC.
 _SOFTENING = 0.5
 # An export errs by a hundredth, or by a seventh under MPNet's biases for positions. That is still
-# more accurate than a head on the first token. One that does not pool errs by about 1.
+# more accurate than a head on the first token.
 _LARGEST_ERROR = 0.25
 
 

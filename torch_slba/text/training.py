@@ -92,22 +92,19 @@ def check_held_out(
     optimizer: LieBracketOptimizer, plan: Plan, best: Best, part: int, writer: Any
 ) -> None:
     figures = plan.measure(plan.watched)
-    best.offer(figures["loss"], optimizer.steps, part, trained_by(optimizer))
-    for name, value in figures.items() if writer is not None else ():
-        writer.add_scalar(f"held_out/{name}", value, optimizer.steps)
+    best.offer(figures["loss"], optimizer.steps, part, optimizer._all_parameters())
+    if writer is not None:
+        for name, value in figures.items():
+            writer.add_scalar(f"held_out/{name}", value, optimizer.steps)
 
 
 def keep_best(optimizer: LieBracketOptimizer, plan: Plan, best: Best) -> None:
-    best.write_to(trained_by(optimizer))
+    best.write_to(optimizer._all_parameters())
     say(
         f"Kept the weights of step {best.steps:,}, which had the best held-out loss: "
         f"{best.loss:.3f} on {len(plan.watched):,} examples. Since that figure chose them, it is "
         "a little better than new data will give."
     )
-
-
-def trained_by(optimizer: LieBracketOptimizer) -> list[Tensor]:
-    return [parameter for group in optimizer.param_groups for parameter in group["params"]]
 
 
 def warn_unless_lower(name: str, before: float, after: float) -> None:
