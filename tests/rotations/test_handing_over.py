@@ -1,5 +1,6 @@
 """What others can load without torch_slba, and files that move between a model and its body."""
 
+import copy
 import warnings
 from contextlib import nullcontext
 
@@ -20,6 +21,7 @@ from torch_slba.rotations import (
     add_rotations,
     export_peft,
     load_rotations,
+    merge_rotations,
     save_rotations,
 )
 
@@ -38,6 +40,23 @@ def train(*modules):
     for module in modules:
         for name, parameter in module.requires_grad_().named_parameters():
             parameter.add_((name != "rotation") * 0.1 * torch.randn_like(parameter))
+
+
+@pytest.mark.parametrize("rotated", ["whole", "part", "copy"])
+def test_save_pretrained_keeps_the_rotations_and_a_trained_head(tmp_path, rotated):
+    model = tiny_bert()
+    turn(add_rotations(model.bert if rotated == "part" else model, ["query", "value"], 8))
+    train(model.classifier)
+    model = copy.deepcopy(model) if rotated == "copy" else model
+    model.save_pretrained(tmp_path)
+    loaded = BertForSequenceClassification.from_pretrained(tmp_path)
+    torch.testing.assert_close(loaded(TOKENS).logits, model(TOKENS).logits)
+    load_rotations(loaded, tmp_path / "rotations.safetensors")
+    torch.testing.assert_close(loaded(TOKENS).logits, model(TOKENS).logits)
+
+    with warnings.catch_warnings(action="error"):
+        merge_rotations(model).save_pretrained(tmp_path / "merged")
+    assert not (tmp_path / "merged/rotations.safetensors").exists()
 
 
 def test_rotations_move_between_a_tasks_model_and_its_encoder(tmp_path):

@@ -56,6 +56,7 @@ def test_a_folder_and_an_adapter_open_as_the_trained_model(tmp_path, family):
         # Only some releases of Mamba read that weight themselves.
         assert {"gpt2": "is a Conv1D", "mamba": "dt_proj' and skip"}[family] in str(error)
     else:
+        assert family != "gpt2"
         assert_same_outputs(PeftModel.from_pretrained(load("base"), tmp_path / "adapter"), wanted)
 
 

@@ -36,6 +36,9 @@ def test_tune_learns_and_label_agrees_with_its_figures(command, tuning, folders,
     first, *between, last = curve("tuned", "held_out/loss")
     best = min(point.value for point in (*between, last))
     assert [first.value, best] == pytest.approx([float(loss_before), float(loss_after)], abs=0.01)
+    # Only an encoder's table is of an exported head, and its curve of the trained one.
+    if kind == "causal":
+        assert [f"{first.value:.3f}", f"{best:.3f}"] == (loss_before + loss_after).split()
     assert len(between) >= 9
 
     command("label", "tuned", data, "--text-column", 1, "--output", "labels.csv")

@@ -24,10 +24,11 @@ def curve(folder, tag):
 
 
 def plant_unfinished_run(name, folder, model):
-    """One that release 0.4.4 wrote. As in 0.3.1, it does not note the model's weights."""
+    """One that release 0.4.4 wrote. As in 0.3.1, it notes neither the head nor the weights."""
     state = torch.load(Path(__file__).with_name(f"{name}_format_1.pt"))
     state["run"]["--model"] = str(model)
     del state["run"]["model weights"]
+    state["run"].pop("--head", None)
     Path(folder).mkdir()
     torch.save(state, Path(folder, "unfinished_run.pt"))
     return state
