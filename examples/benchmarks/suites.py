@@ -1,18 +1,28 @@
 """Every suite, in the order of the report. To add one, list it here."""
 
+from .ablation.suites import ABLATIONS
 from .alignment.suite import ALIGNMENT
 from .cost.suites import COST
 from .general.suites import GENERAL
 from .language.suite import LANGUAGE
 from .manifolds import MANIFOLDS
 from .networks.suite import NETWORKS
-from .pacing import PACING
 from .search.suites import SEARCH
 from .tuner import TUNER
 
 SUITES = {
     suite.name: suite
-    for suite in (*GENERAL, *SEARCH, TUNER, NETWORKS, LANGUAGE, ALIGNMENT, MANIFOLDS, PACING, *COST)
+    for suite in (
+        *GENERAL,
+        *SEARCH,
+        TUNER,
+        NETWORKS,
+        LANGUAGE,
+        ALIGNMENT,
+        MANIFOLDS,
+        *ABLATIONS,
+        *COST,
+    )
 }
 #: What runs without ``--suites``.
 DEFAULT_SUITES = [suite.name for suite in GENERAL]

@@ -4,9 +4,9 @@ import pytest
 import torch
 from guided.guided_cases import LENGTH, USED, WIDTH, Case, Residual
 from torch.nn import functional as F
+from torch_slba.layerwise.guided.evidence import Evidence
 
 from torch_slba import LayerwiseSLBA
-from torch_slba.layerwise.guided.evidence import Evidence
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

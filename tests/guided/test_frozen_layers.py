@@ -2,11 +2,20 @@
 
 import pytest
 import torch
-from guided.guided_cases import are_equal, causal, llama, weights_of
+from guided.guided_cases import (
+    Residual,
+    are_equal,
+    causal,
+    llama,
+    residual,
+    token_losses,
+    weights_of,
+)
 from torch import nn
+from torch.nn import functional as F
 
 from torch_slba import LayerwiseSLBA
-from torch_slba.layerwise.probing.caller import Caller
+from torch_slba.layerwise.runners.eager.trust import Trust
 
 
 class Counting(nn.Linear):
@@ -65,14 +74,18 @@ def test_skipping_changes_no_bit(through, closure_of, monkeypatch):
         torch.manual_seed(0)
         model = Sharing(through)
         ends.append(train(model, closure_of(model)))
-        monkeypatch.setattr(Caller, "prefix_signature", lambda _: None)
+        monkeypatch.setattr(Trust, "is_sound", lambda *_: False)
     assert are_equal(*ends)
 
 
 def test_a_frozen_layer_runs_once_a_step():
     model = Sharing("argument")
-    train(model, plain(model))
-    assert model.lower.layer.calls == 4
+    optimizer = LayerwiseSLBA(model, seed=0)
+    for inputs in torch.randn(4, 16, 6):
+        # The first step finds out whether the cache can be trusted.
+        model.lower.layer.calls *= optimizer.steps > 1
+        optimizer.step(plain(model)(inputs))
+    assert model.lower.layer.calls == 3
 
 
 @pytest.mark.parametrize("guided", [True, False])
@@ -82,8 +95,55 @@ def test_a_transformers_frozen_blocks_run_once_a_step(guided):
         block.requires_grad_(False)
     counting = case.model.model.layers[0].mlp.up_proj = Counting(32, 64).requires_grad_(False)
     optimizer = LayerwiseSLBA(case.model, guided=guided)
-    optimizer.step(case.closure())
+    for _ in range(2):
+        optimizer.step(case.closure())
     counting.calls = 0
     for _ in range(4):
         optimizer.step(case.closure())
     assert counting.calls == 4
+
+
+@pytest.mark.parametrize("through", ["hook", "buffer"])
+@pytest.mark.parametrize("head_starts_at_zero", [False, True])
+def test_a_trained_layer_that_reaches_a_frozen_one_past_its_arguments_learns(
+    through, head_starts_at_zero
+):
+    class Steered(nn.Linear):
+        def forward(self, inputs):
+            return super().forward(inputs) + (self.shift if through == "buffer" else 0)
+
+    frozen = nn.Sequential(Steered(8, 16), nn.Tanh(), nn.Linear(16, 4)).requires_grad_(False)
+    frozen[0].register_buffer("shift", torch.zeros(64, 16))
+    if through == "hook":
+        frozen[0].register_forward_hook(lambda module, _, output: output + module.shift)
+    trained = nn.ModuleDict({"steer": nn.Linear(4, 16), "head": nn.Linear(4, 4)})
+    trained.head.weight.data *= not head_starts_at_zero
+    inputs, labels = torch.randn(64, 8), torch.randint(4, (64,))
+
+    def closure():
+        # Only this layer is told the answer.
+        frozen[0].shift = trained.steer(F.one_hot(labels).float())
+        return F.cross_entropy(trained.head(frozen(inputs)), labels, reduction="none")
+
+    optimizer = LayerwiseSLBA(trained, seed=0)
+    assert [optimizer.step(closure) for _ in range(80)][-1] < 0.05
+
+
+def test_the_guides_trials_see_a_writer_that_reaches_a_frozen_module_past_its_arguments(
+    monkeypatch,
+):
+    def train_once():
+        torch.manual_seed(0)
+        model, judge, seen = Residual(), nn.Linear(1, 32).requires_grad_(False), []
+        model.blocks[0].register_forward_hook(lambda *call: seen.append(call[2]))
+        judge.register_forward_hook(lambda _, __, output: output + seen[-1])
+
+        def loss(logits, labels):
+            return token_losses(logits, labels) + judge(torch.ones(1)).square().mean(-1) / 10
+
+        residual(model, loss).train(4, params=[model.blocks[k][2].weight for k in (0, 2)])
+        return weights_of(model)
+
+    cached = train_once()
+    monkeypatch.setattr(Trust, "is_sound", lambda *_: False)
+    assert are_equal(cached, train_once())

@@ -14,25 +14,26 @@ from guided.guided_cases import (
     llama,
     token_losses,
 )
-from layerwise.layerwise_cases import cosine
+from layerwise.layerwise_cases import cosine, saved
 from torch import nn
 from torch.nn import functional as F
 
 from torch_slba import LayerwiseSLBA
-from torch_slba.layerwise.guided import estimate, top
-from torch_slba.layerwise.guided.attribution import attribute
-from torch_slba.layerwise.guided.softmax import MOST_KEPT_CLASSES
+from torch_slba.layerwise import guided_step
+from torch_slba.layerwise.estimators.stream import top
+from torch_slba.layerwise.estimators.stream.attribution import attribute
+from torch_slba.layerwise.runners.eager.softmax import MOST_KEPT_CLASSES
 
 
 def measured_and_exact(case, monkeypatch):
-    found, pull_back = [], top.pull_back
+    found, measure = [], top.measure_errors
 
-    def recording(trace, tail, *rest):
-        errors = pull_back(trace, tail, *rest)
+    def recording(replays, draws):
+        errors, tail = measure(replays, draws), replays.structure.tail
         found.append((tail[0][0], errors.outputs[tail[0]].clone()))
         return errors
 
-    monkeypatch.setattr(top, "pull_back", recording)
+    monkeypatch.setattr(top, "measure_errors", recording)
     closure, outputs = case.closure(), []
     optimizer = LayerwiseSLBA(case.model, seed=0, guided=True)
     optimizer.step(closure)
@@ -150,8 +151,8 @@ def test_a_pooled_text_is_one_row_with_the_gradient_of_all_its_tokens(sign, monk
     texts, length, width = 6, 7, 384
     model = Residual(width=width)
     model.head = Pooling(torch.tensor([1.0, 2, 0, 4, sign, 6, 7]) / length**2, width)
-    found, gather = [], estimate.gather_layers
-    monkeypatch.setattr(estimate, "gather_layers", lambda *a: found.append(a[0]) or gather(*a))
+    found, gather = [], guided_step.gather_guesses
+    monkeypatch.setattr(guided_step, "gather_guesses", lambda *a: found.append(a[0]) or gather(*a))
     tokens = torch.randint(model.table.num_embeddings, (texts, length))
 
     def closure():
@@ -160,13 +161,12 @@ def test_a_pooled_text_is_one_row_with_the_gradient_of_all_its_tokens(sign, monk
     closure().sum().backward()
     optimizer = LayerwiseSLBA(model, seed=0, guided=True)
     optimizer.step(closure)
-    guide = optimizer._run.guide
-    layer = found[0][guide.structure.tail[0], "weightbias"]
-    inputs, errors = layer.rows()
+    guess = next(guess for guess in found[0] if guess.layer.of == "blocks.2.2")
+    inputs, errors = guess.inputs.live, guess.errors
     assert len(inputs) == len(errors) == texts
-    measured = (errors * (1 + guide.error_squares)).T @ inputs
+    measured = (errors * (1 + saved(optimizer, "guide", "stream", "error_squares"))).T @ inputs
     # The norm hides two directions of 384, and bfloat16 rounds the inputs.
-    assert cosine(measured, layer.move.weight.parameter.grad) > 1 - 4 / width
+    assert cosine(measured, model.blocks[2][2].weight.grad) > 1 - 4 / width
 
 
 class AttentionPooling(nn.Module):

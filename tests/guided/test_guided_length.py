@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-
 from torch_slba.layerwise.guided.length import Length, Probed
 
 #: Of the top of the stream, for a rate of 1.

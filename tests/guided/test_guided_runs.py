@@ -2,7 +2,6 @@
 
 import io
 from copy import deepcopy
-from pathlib import Path
 
 import pytest
 import torch
@@ -23,7 +22,7 @@ from layerwise.layerwise_cases import cosine
 from processes import run_on_two_ranks
 
 from torch_slba import LayerwiseSLBA
-from torch_slba.layerwise.guided import trace
+from torch_slba.layerwise.runners.eager import stream_trace
 
 
 def batches(steps, examples=8):
@@ -50,16 +49,6 @@ def test_a_resumed_run_has_the_same_bits(kind, pause):
     run(resumed, copy.losses, tokens[pause:])
     assert are_equal(weights_of(case.model), weights_of(copy.model))
     assert (resumed.evaluations, resumed.replays) == (optimizer.evaluations, optimizer.replays)
-
-
-@pytest.mark.parametrize("file", [f"format_{number}.pt" for number in (3, 4, 5, 6)])
-def test_an_older_state_continues_its_run(file):
-    saved, case = torch.load(Path(__file__).with_name(file), weights_only=True), residual()
-    case.model.load_state_dict(saved["before"])
-    optimizer = LayerwiseSLBA(case.model)
-    optimizer.load_state_dict(saved["state"])
-    run(optimizer, case.losses, batches(6)[5:])
-    torch.testing.assert_close(case.model.state_dict(), saved["after"], atol=1e-4, rtol=0)
 
 
 def test_a_run_of_the_plain_dither_finds_the_guide_when_it_is_resumed():
@@ -112,7 +101,7 @@ def test_a_batch_in_pieces_moves_as_the_whole():
 
 def test_inputs_that_do_not_fit_are_gathered_in_another_pass(monkeypatch):
     whole = guided_change(lambda case: case.losses, batches(5))
-    monkeypatch.setattr(trace, "_FREE_BYTES", 0)
+    monkeypatch.setattr(stream_trace, "_FREE_BYTES", 0)
     assert torch.equal(guided_change(lambda case: case.losses, batches(5)), whole)
 
 

@@ -2,17 +2,40 @@
 
 import math
 from copy import deepcopy
+from functools import reduce
 from itertools import pairwise
+from operator import getitem
 
 import torch
 from torch import nn
 
-from torch_slba import LayerwiseSLBA
+from torch_slba import LayerwiseSLBA, add_rotations
+from torch_slba.optimizers.checkpoint import unpack_growing
 
 
 def mlp(*widths, dtype=torch.float32):
     layers = [nn.Linear(a, b, dtype=dtype) for a, b in pairwise(widths)]
     return nn.Sequential(*(each for layer in layers for each in (layer, nn.Tanh())))[:-1]
+
+
+def mixed_model():
+    model = nn.Sequential(nn.Embedding(9, 4), nn.Linear(4, 4), nn.LayerNorm(4), nn.Dropout(0.1))
+    model.extend([nn.PReLU(), nn.Linear(4, 9)])
+    add_rotations(model, "1", block_size=2)
+    return model.requires_grad_()
+
+
+def routes(optimizer):
+    """The rows of its summary: how each parameter is trained, its signal, and why."""
+    rows = [line.split("|") for line in optimizer.summary().splitlines() if line.startswith("| `")]
+    return {row[1].strip(" `"): [cell.strip() for cell in row[4:7]] for row in rows}
+
+
+def saved(optimizer, *names):
+    """A field of its saved state."""
+    return reduce(
+        getitem, names, unpack_growing(optimizer.state_dict()["param_groups"][0]["run"]["sites"])
+    )
 
 
 def squared_errors(model, inputs, targets):
@@ -102,3 +125,8 @@ def correlated_inputs(count, width):
 
 def gradient(closure, parameter):
     return torch.autograd.grad(closure().mean(), parameter)[0].numpy()
+
+
+def reads_mean_only(optimizer):
+    """For its parameters, whether the summary says that their rows follow no example."""
+    return {"follow no example" in why for _, _, why in routes(optimizer).values()}

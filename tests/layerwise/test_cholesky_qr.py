@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from torch_slba.layerwise.update.cholesky_qr import gram_root, orthonormal_rows
+from torch_slba.layerwise.numerics.cholesky_qr import gram_root, orthonormal_rows
 
 
 def rows_of(rank):

@@ -6,14 +6,14 @@ from copy import deepcopy
 import pytest
 import torch
 import transformers
-from layerwise.layerwise_cases import cosine, squared_errors, train
+from layerwise.layerwise_cases import cosine, saved, squared_errors, train
 from peft import IA3Config, OFTConfig, inject_adapter_in_model
 from torch import nn
 from torch.nn.functional import cross_entropy
 
 from torch_slba import LayerwiseSLBA, add_rotations
-from torch_slba.layerwise.capture.layers import Kind
-from torch_slba.layerwise.capture.sites import TrainedParameters
+from torch_slba.layerwise.contracts.parameters import TrainedParameters
+from torch_slba.layerwise.contracts.sites import Kind
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -45,7 +45,7 @@ def fall(model, steps, **settings):
     closure, optimizer = losses_of(model), LayerwiseSLBA(model, seed=0, **settings)
     before = closure().mean().item()
     train(optimizer, lambda: closure, steps)
-    return before - closure().mean().item(), {site.kind for site in optimizer._run.sites}
+    return before - closure().mean().item(), {site["kind"] for site, _ in saved(optimizer, "moves")}
 
 
 @pytest.mark.parametrize("guided", [True, False])

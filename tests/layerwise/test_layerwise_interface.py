@@ -4,24 +4,23 @@ import io
 import pickle
 import signal
 from copy import deepcopy
-from pathlib import Path
 
 import pytest
 import torch
-from layerwise.layerwise_cases import disturbed, mlp, remaining_share, squared_errors, train
+from layerwise.layerwise_cases import (
+    disturbed,
+    mixed_model,
+    mlp,
+    remaining_share,
+    squared_errors,
+    train,
+)
 from processes import run_on_two_ranks
 from torch import nn
 from torch.nn import functional as F
 
-from torch_slba import AdaptiveSLBA, LayerwiseSLBA, add_rotations
-from torch_slba.layerwise.update.writing import Writer
-
-
-def mixed_model():
-    model = nn.Sequential(nn.Embedding(9, 4), nn.Linear(4, 4), nn.LayerNorm(4), nn.Dropout(0.1))
-    model.extend([nn.PReLU(), nn.Linear(4, 9)])
-    add_rotations(model, "1", block_size=2)
-    return model.requires_grad_()
+from torch_slba import AdaptiveSLBA, LayerwiseSLBA
+from torch_slba.layerwise.moves.writing import Writer
 
 
 def token_losses(model, examples=8):
@@ -140,39 +139,6 @@ def test_a_resumed_run_is_the_same_to_the_bit(how, kappa):
     run(resumed, range(3, 10))
     assert_same(resumed.model.state_dict(), optimizer.model.state_dict())
     assert resumed.report() == optimizer.report()
-
-
-def test_a_state_of_format_1_continues_its_run(monkeypatch):
-    # The run that was saved never told an example's rows apart.
-    monkeypatch.setattr("torch_slba.layerwise.probing.loop.due_sites", lambda *_: [])
-    saved = torch.load(Path(__file__).with_name("format_1.pt"), weights_only=True)
-    model = mixed_model().eval()
-    model.load_state_dict(saved["before"])
-    optimizer, tokens = LayerwiseSLBA(model), saved["tokens"]
-    optimizer.load_state_dict(saved["state"])
-    old, new = (each["param_groups"][0]["run"] for each in (saved["state"], optimizer.state_dict()))
-    # `torch.distributed.checkpoint` needs the keys to be the same.
-    assert new.keys() == old.keys() and new["landscape"] == old["landscape"]
-    assert_same(new["sites"]["tensors"], old["sites"]["tensors"])
-    optimizer.step(lambda: F.cross_entropy(model(tokens).mT, tokens, reduction="none"))
-    # Rotations now take longer steps. The others' move is a hundred times the tolerance.
-    for name, value in model.state_dict().items():
-        if not name.endswith("rotation"):
-            torch.testing.assert_close(value, saved["after"][name], atol=1e-3, rtol=0)
-    assert optimizer.steps == 4
-
-
-def test_an_optimizer_that_an_old_release_pickled_whole_continues_as_its_state_does():
-    saved = torch.load(Path(__file__).with_name("pickled_0_3_1.pt"), weights_only=False)
-    unpickled, inputs, labels = saved["optimizer"], saved["inputs"], saved["labels"]
-    loaded = LayerwiseSLBA(deepcopy(unpickled.model))
-    loaded.load_state_dict(saved["state"])
-    before = deepcopy(loaded.model.state_dict())
-    for each in (unpickled, loaded):
-        each.step(lambda: F.cross_entropy(each.model(inputs), labels, reduction="none"))  # noqa: B023
-    assert_same(unpickled.model.state_dict(), loaded.model.state_dict())
-    assert unpickled.steps == 5
-    assert not torch.equal(before["2.weight"], loaded.model[2].weight)
 
 
 def test_each_group_moves_by_its_own_rate():

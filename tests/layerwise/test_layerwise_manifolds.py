@@ -34,4 +34,4 @@ def test_an_orthogonal_recurrence_with_modrelu_learns_to_copy():
     optimizer = LayerwiseSLBA(model, seed=0)
     train(optimizer, closures, 100)
     assert task.recall(model, *task.draw(500)) > 0.8
-    assert optimizer._run.guide.structure is None
+    assert "There is no guided step" in optimizer.summary()

@@ -23,13 +23,14 @@ from torch import nn
 from torch.nn import functional as F
 
 from torch_slba import LayerwiseSLBA, add_rotations
-from torch_slba.layerwise.capture.layers import Kind, read_layer
-from torch_slba.layerwise.capture.sites import ABSENT, Site, TrainedParameters
-from torch_slba.layerwise.probing.draws import Draws
-from torch_slba.layerwise.update.moves.base import Factors
-from torch_slba.layerwise.update.moves.flat import FlatMove
-from torch_slba.layerwise.update.whitening import Metric, Moments, solve_lyapunov
-from torch_slba.layerwise.update.writing import Writer
+from torch_slba.layerwise.contracts.factors import Factors, Sample
+from torch_slba.layerwise.contracts.parameters import TrainedParameters
+from torch_slba.layerwise.contracts.sites import ABSENT, Kind, Site
+from torch_slba.layerwise.moves.flat import FlatMove
+from torch_slba.layerwise.moves.metric import PLAIN, Metric, Moments, solve_lyapunov
+from torch_slba.layerwise.moves.writing import Writer
+from torch_slba.layerwise.numerics.draws import Draws
+from torch_slba.layerwise.runners.eager.layers import read_use
 
 DOUBLE = {"dtype": torch.float64}
 
@@ -91,8 +92,8 @@ def test_a_move_s_effect_discounts_the_example_that_it_was_measured_on(examples)
     )
     members = TrainedParameters(LayerwiseSLBA(layer).param_groups)
     site = Site(0, ABSENT, Kind.MATRIX, 1, 6, 20)
-    move = FlatMove(site, members, Factors(displacements, inputs, sample, owners), None)
-    move.observe((), 1.0, 0)
+    moments = Moments.first(sample.transpose(0, 1), 20, PLAIN.rank)
+    move = FlatMove(site, members, Factors(displacements, inputs), moments)
     whitened = inputs[:, 0] @ move.metric.matrix()[0].inverse()
     changes = [
         sum(
@@ -101,7 +102,9 @@ def test_a_move_s_effect_discounts_the_example_that_it_was_measured_on(examples)
         )
         for row, owner in zip(sample, owners, strict=True)
     ]
-    torch.testing.assert_close(move.prepare(0), torch.stack(changes).square().mean())
+    torch.testing.assert_close(
+        move.effect(Sample(sample, owners)), torch.stack(changes).square().mean()
+    )
 
 
 def test_a_product_that_is_not_finite_is_not_written():
@@ -202,7 +205,7 @@ def test_the_sketch_finds_the_main_directions_of_a_wide_input_in_bounded_space()
     directions = torch.linalg.qr(torch.randn(1024, 5)).Q.T
     rows = 30 * torch.randn(1920, 5) @ directions + torch.randn(1920, 1024)
     first, *others = rows[None].split(64, dim=1)
-    moments = Moments.first(first, 1024)
+    moments = Moments.first(first, 1024, PLAIN.rank)
     for count, sample in enumerate(others, 2):
         moments = moments.blended(sample, 1 / count)
     assert sum(tensor.numel() for tensor in moments) < 1024**2 / 15
@@ -213,7 +216,9 @@ def test_the_sketch_finds_the_main_directions_of_a_wide_input_in_bounded_space()
 
 
 def test_the_metric_divides_and_draws_as_its_matrix_does():
-    metric = Metric(Moments.first(correlated_inputs(40, 6).view(2, 20, 6), 4), has_bias=True)
+    metric = Metric(
+        Moments.first(correlated_inputs(40, 6).view(2, 20, 6), 4, PLAIN.rank), has_bias=True
+    )
     vectors, matrix = torch.randn(2, 3, 7, **DOUBLE), metric.matrix()
     torch.testing.assert_close(metric.divide(vectors) @ matrix, vectors)
     assert torch.linalg.eigvalsh(matrix).min() >= metric.least_eigenvalue
@@ -224,7 +229,9 @@ def test_the_metric_divides_and_draws_as_its_matrix_does():
 
 @pytest.mark.parametrize("size", [2, 16, 64])
 def test_the_lyapunov_solver_against_scipy(size):
-    matrix = Metric(Moments.first(correlated_inputs(200, size)[None] + 10, size)).matrix()[0]
+    matrix = Metric(
+        Moments.first(correlated_inputs(200, size)[None] + 10, size, PLAIN.rank)
+    ).matrix()[0]
     right = torch.randn(size, size, **DOUBLE)
     exact = scipy.linalg.solve_continuous_lyapunov(matrix.numpy(), 2 * right.numpy())
     assert np.linalg.norm(solve_lyapunov(matrix, right).numpy() - exact) < 1e-3 * np.linalg.norm(
@@ -245,7 +252,7 @@ def test_the_lyapunov_solver_against_scipy(size):
 def test_patches_times_the_weight_give_the_convolution(function, shape, kernel, options):
     groups = options.get("groups", 1)
     image, weight = torch.randn(shape), torch.randn(6, 4 // groups, *kernel)
-    layer = read_layer(function, (image, weight), options)
+    layer = read_use(function, (image, weight), options)
     patches = layer.inputs().reshape(-1, groups, weight[0].numel())
     outputs = torch.einsum("ngi,goi->ngo", patches, weight.view(groups, 6 // groups, -1))
     expected = function(image, weight, **options).movedim(layer.axis, -1)

@@ -3,12 +3,12 @@
 import geoopt
 import pytest
 import torch
-from layerwise.layerwise_cases import disturbed, mlp, remaining_share, squared_errors, train
+from layerwise.layerwise_cases import disturbed, mlp, remaining_share, saved, squared_errors, train
 from torch import nn
 from torch.nn import functional as F
 
 from torch_slba import LayerwiseSLBA, add_rotations
-from torch_slba.layerwise.capture.layers import Kind
+from torch_slba.layerwise.contracts.sites import Kind
 
 
 class Formula(nn.Module):
@@ -113,7 +113,7 @@ def test_it_trains(name):
     assert remaining_share(model, teacher, draw, steps=200 if name == "keys" else 60) < 0.3
     optimizer = LayerwiseSLBA(model)
     optimizer.step(squared_errors(model, draw(), 0))
-    assert kind in {site.kind for site in optimizer._run.sites}
+    assert kind in {site["kind"] for site, _ in saved(optimizer, "moves")}
     assert optimizer.report().constraint_error < 1e-5
 
 
@@ -185,6 +185,6 @@ def test_half_precision_learns_with_no_wider_copy(dtype):
     wide = nn.Linear(512, 512, dtype=dtype)
     optimizer = LayerwiseSLBA(wide)
     optimizer.step(squared_errors(wide, torch.randn(2, 512, dtype=dtype), 0))
-    (state,) = optimizer._run.sites.values()
-    assert sum(tensor.numel() for tensor in state.statistics) < wide.weight.numel() / 7
+    [(_, state)] = saved(optimizer, "moves")
+    assert sum(tensor.numel() for tensor in state["statistics"]) < wide.weight.numel() / 7
     assert not any(isinstance(v, torch.Tensor) for v in optimizer.state[wide.weight].values())

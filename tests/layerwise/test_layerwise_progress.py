@@ -4,11 +4,11 @@ from functools import reduce
 
 import pytest
 import torch
-from layerwise.layerwise_cases import mlp
+from layerwise.layerwise_cases import mlp, squared_errors
 from torch.nn import functional as F
 
 from torch_slba import LayerwiseSLBA
-from torch_slba.layerwise.pacing.progress import Progress
+from torch_slba.layerwise.length.progress import Progress
 
 
 def after(losses):
@@ -21,11 +21,18 @@ def test_a_loss_that_never_rises_keeps_the_whole_step(losses):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_a_setback_counts_in_standard_errors(sign):
-    # The mean is 1.5, the record 1.005, and the squared error 1/2.
-    progress = after([sign * 1.0, sign * 2.0])
-    assert progress.damping(maximize=sign < 0) == pytest.approx(1 / (1 + 0.495**2))
-    assert progress.damping(maximize=sign > 0) == 1
+def test_a_loss_that_keeps_rising_shortens_the_written_move(sign):
+    def last_move(rise):
+        torch.manual_seed(0)
+        model = mlp(4, 8, 2)
+        optimizer = LayerwiseSLBA(model, lr=0.01, seed=0, maximize=sign < 0)
+        for step, inputs in enumerate(torch.randn(8, 32, 4)):
+            closure = squared_errors(model, inputs, inputs[:, :2])
+            optimizer.step(lambda own=closure, step=step: sign * (own() + rise * step))
+        return optimizer.report().move
+
+    # A constant that is added to all losses changes nothing else.
+    assert last_move(0.2) < last_move(-0.2) / 2
 
 
 def test_harder_data_slows_the_steps_by_at_most_four_and_not_for_ever():

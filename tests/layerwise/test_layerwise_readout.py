@@ -2,18 +2,17 @@
 
 import io
 from copy import deepcopy
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from layerwise.layerwise_cases import cosine, mlp, squared_errors, train
+from layerwise.layerwise_cases import cosine, mlp, routes, saved, squared_errors, train
 from torch import nn
 from torch.nn import functional as F
 
 from torch_slba import LayerwiseSLBA
-from torch_slba.layerwise.capture import interception
-from torch_slba.layerwise.estimators.feedback import _fit
+from torch_slba.layerwise.estimators.dither.feedback import _fit
+from torch_slba.layerwise.runners.eager import uses
 
 DOUBLE = {"dtype": torch.float64}
 ANCHORS = torch.linspace(-1, 1, 1000).view(5, 200).sin()
@@ -52,7 +51,8 @@ def test_the_readout_is_found_if_it_alone_decides_the_loss(name):
     model, inputs = mlp(6, 16, width), torch.randn(12, 6)
     optimizer, before = LayerwiseSLBA(model, seed=0), losses(model, inputs).mean()
     train(optimizer, lambda: lambda: losses(model, inputs), 20)
-    assert optimizer._run.readout_width == expected
+    assert saved(optimizer, "dither", "readout_width") == expected
+    assert all(bool(signal) == bool(expected) for _, signal, _ in routes(optimizer).values())
     assert losses(model, inputs).mean() < 0.9 * before
     evaluations = optimizer.evaluations
     optimizer.step(lambda: losses(model, inputs))
@@ -64,10 +64,8 @@ def test_a_step_with_another_readout_goes_without_and_forgets_nothing():
     optimizer = LayerwiseSLBA(model, seed=0)
     for width in (2, 2, 3, 2):
         optimizer.step(lambda width=width: classify(model(inputs)[:, :width]))
-    assert [(each.uses, each.jacobian.steps) for each in optimizer._run.sites.values()] == [
-        (4, 3),
-        (4, 3),
-    ]
+    assert [each["uses"] for _, each in saved(optimizer, "moves")] == [4, 4]
+    assert [each["steps"] for _, each in saved(optimizer, "dither", "jacobians")] == [3, 3]
 
 
 @pytest.mark.filterwarnings("ignore:lr=")
@@ -78,13 +76,13 @@ def test_the_mean_jacobian_and_its_noise_are_those_of_a_linear_head():
     closure = squared_errors(model, torch.randn(16, 4, **DOUBLE), 1)
     for _ in range(60):
         optimizer.step(closure)
-    (state,) = optimizer._run.sites.values()
-    errors = state.jacobian.mean - state.scale.value * model[1].weight
+    [(_, jacobian)], [(_, scale)] = (saved(optimizer, "dither", x) for x in ("jacobians", "scales"))
+    errors = jacobian["mean"] - max(scale["first"], scale["running"]) * model[1].weight
     # The mean square of 1,800 entries has a standard error of 3.3%.
     assert float(errors.square().mean()) == pytest.approx(
-        float(state.jacobian.noise.diagonal().mean()), rel=0.14
+        float(jacobian["noise"].diagonal().mean()), rel=0.14
     )
-    assert errors.norm() < 0.5 * state.jacobian.mean.norm()
+    assert errors.norm() < 0.5 * jacobian["mean"].norm()
 
 
 @pytest.mark.filterwarnings("ignore:lr=")
@@ -145,7 +143,7 @@ def test_each_dither_serves_all_examples(monkeypatch):
     inputs = torch.eye(32, **DOUBLE)
     targets = model(inputs).detach() + torch.tensor(16 * [[1.0], [-1.0]])
     with_readout = noise_over_signal(deepcopy(model))
-    monkeypatch.setattr(interception, "READOUT_CALLS", ())
+    monkeypatch.setattr(uses, "READOUT_CALLS", ())
     # Alone, a column has 7 slopes a step. Together it has 32 times as many, though the first
     # steps' noise is then used again and again, which costs a factor of two at most.
     assert noise_over_signal(model) == pytest.approx(4000 / (30 * 7), rel=0.25)
@@ -170,7 +168,7 @@ def test_scores_whose_columns_change_with_the_batch_do_little_harm(monkeypatch):
     model, mixing, offset = mlp(16, 1500, 200), torch.randn(16, 200), 3 * torch.randn(200)
     model[1] = nn.ReLU()
     with_readout = final_loss(deepcopy(model))
-    monkeypatch.setattr(interception, "READOUT_CALLS", ())
+    monkeypatch.setattr(uses, "READOUT_CALLS", ())
     # Trusting that part would more than double the loss.
     assert with_readout < 1.5 * final_loss(model)
 
@@ -191,13 +189,3 @@ def test_a_resumed_run_keeps_its_jacobians_to_the_bit():
         classifier_steps(each, range(3, 6))
     weights = [each.model.state_dict() for each in (optimizer, resumed)]
     torch.testing.assert_close(*weights, rtol=0, atol=0)
-
-
-def test_a_state_of_format_2_continues_its_run():
-    saved = torch.load(Path(__file__).with_name("format_2.pt"), weights_only=True)
-    optimizer = LayerwiseSLBA(mlp(6, 9, 3))
-    optimizer.model.load_state_dict(saved["before"])
-    optimizer.load_state_dict(saved["state"])
-    classifier_steps(optimizer, [3])
-    # The move is a hundred times this.
-    torch.testing.assert_close(optimizer.model.state_dict(), saved["after"], atol=1e-3, rtol=0)

@@ -2,11 +2,18 @@
 
 import pytest
 import torch
-from layerwise.layerwise_cases import cosine, disturbed, mlp, remaining_share, squared_errors, train
+from layerwise.layerwise_cases import (
+    cosine,
+    disturbed,
+    mlp,
+    reads_mean_only,
+    remaining_share,
+    squared_errors,
+    train,
+)
 from torch import nn
 
 from torch_slba import LayerwiseSLBA
-from torch_slba.layerwise.layout.rows import Order
 
 # The batch is as large as its texts are long.
 SIZE = 16
@@ -33,29 +40,24 @@ def texts():
 
 
 ARRANGEMENTS = {
-    "batch_first": (lambda layer, x: layer(x).relu_(), {Order(0)}),
-    "positions_first": (lambda layer, x: layer(x.transpose(0, 1)).transpose(0, 1), {Order(1)}),
-    "flattened": (lambda layer, x: layer(x.flatten(0, 1)).view_as(x), {Order(0)}),
-    "interleaved": (
-        lambda layer, x: layer(x.transpose(0, 1).flatten(0, 1)).view_as(x).transpose(0, 1),
-        {Order(0, is_interleaved=True)},
+    "batch_first": lambda layer, x: layer(x).relu_(),
+    "positions_first": lambda layer, x: layer(x.transpose(0, 1)).transpose(0, 1),
+    "flattened": lambda layer, x: layer(x.flatten(0, 1)).view_as(x),
+    "interleaved": lambda layer, x: (
+        layer(x.transpose(0, 1).flatten(0, 1)).view_as(x).transpose(0, 1)
     ),
-    "recurrent": (recurrent, {Order(0)}),
-    "with_prompts": (
-        lambda layer, x: layer(x[:, 0]) @ layer(torch.eye(4).repeat(SIZE // 4, 1)).T,
-        {Order(0), None},
-    ),
+    "recurrent": recurrent,
+    "with_prompts": lambda layer, x: layer(x[:, 0]) @ layer(torch.eye(4).repeat(SIZE // 4, 1)).T,
 }
 
 
 @pytest.mark.parametrize("name", ARRANGEMENTS)
 def test_the_order_is_measured_and_kept_and_the_model_trains(name):
-    arrange, expected = ARRANGEMENTS[name]
-    model = Arranged(arrange)
+    model = Arranged(ARRANGEMENTS[name])
     assert remaining_share(model, disturbed(model), texts) < 0.25
     optimizer = LayerwiseSLBA(model, seed=1)
     optimizer.step(squared_errors(model, texts(), -1))
-    assert set(optimizer._run.orders.values()) == expected
+    assert reads_mean_only(optimizer) == {False}
     # The second step tries again the calls that showed no order.
     optimizer.step(squared_errors(model, texts(), -1))
     spent = optimizer.evaluations
@@ -64,13 +66,11 @@ def test_the_order_is_measured_and_kept_and_the_model_trains(name):
 
 
 def test_layers_of_one_shape_may_differ_in_order():
-    model = nn.Sequential(
-        *(Arranged(ARRANGEMENTS[n][0]) for n in ("batch_first", "positions_first"))
-    )
+    model = nn.Sequential(*(Arranged(ARRANGEMENTS[n]) for n in ("batch_first", "positions_first")))
     optimizer = LayerwiseSLBA(model)
     optimizer.step(squared_errors(model, texts(), 1))
-    orders = {kind.site.weight: order for kind, order in optimizer._run.orders.items()}
-    assert orders == {0: Order(0), 2: Order(1)}
+    assert reads_mean_only(optimizer) == {False}
+    assert remaining_share(model, disturbed(model), texts) < 0.25
 
 
 def test_batch_norm_couples_the_examples_and_they_are_still_told_apart():
@@ -79,7 +79,7 @@ def test_batch_norm_couples_the_examples_and_they_are_still_told_apart():
     )
     optimizer = LayerwiseSLBA(model)
     optimizer.step(squared_errors(model, torch.randn(32, 4), 1))
-    assert set(optimizer._run.orders.values()) == {Order(0)}
+    assert reads_mean_only(optimizer) == {False}
     assert model[1].num_batches_tracked == 1
 
 
@@ -99,7 +99,7 @@ def test_pairs_that_share_one_pass_and_one_loss_train(name):
         def score(self, inputs):
             return torch.sub(*self(torch.cat(inputs.unbind(1))).mean(1).chunk(2))
 
-    model = Preference(ARRANGEMENTS[name][0])
+    model = Preference(ARRANGEMENTS[name])
     teacher, optimizer = disturbed(model), LayerwiseSLBA(model, seed=0)
 
     def closures():
@@ -109,7 +109,7 @@ def test_pairs_that_share_one_pass_and_one_loss_train(name):
     held_out = closures()
     before = held_out().mean()
     train(optimizer, closures, 60)
-    assert set(optimizer._run.orders.values()) == {Order(0, is_interleaved=True)}
+    assert reads_mean_only(optimizer) == {False}
     assert held_out().mean() < 0.2 * before
 
 
@@ -160,10 +160,22 @@ def test_what_padding_holds_has_no_effect():
 def test_large_calls_in_chunks_equal_whole_ones(monkeypatch):
     images, weights = torch.randn(6, 2, 5, 5, dtype=torch.float64), []
     for entries in (2**18, 40):
-        for module in ("probing.inputs", "probing.signs", "update.moves.flat"):
+        for module in (
+            "numerics.rows",
+            "estimators.dither.inputs",
+            "estimators.dither.signs",
+            "moves.flat",
+        ):
             monkeypatch.setattr(f"torch_slba.layerwise.{module}.CHUNK_ENTRIES", entries)
         torch.manual_seed(1)
         model = nn.Sequential(nn.Conv2d(2, 4, 3), nn.Flatten(2), nn.Linear(9, 12)).double()
         LayerwiseSLBA(model, seed=0).step(squared_errors(model, images, 1))
         weights.append(model.state_dict())
     torch.testing.assert_close(*weights)
+
+
+def test_a_default_dtype_of_float64_trains(request):
+    request.addfinalizer(lambda: torch.set_default_dtype(torch.float32))
+    torch.set_default_dtype(torch.float64)
+    model = Arranged(ARRANGEMENTS["batch_first"])
+    assert remaining_share(model, disturbed(model), texts) < 0.25

@@ -9,6 +9,7 @@ from layerwise.layerwise_cases import (
     cosine,
     damped_moment,
     gradient,
+    saved,
     settled_moves,
     squared_errors,
 )
@@ -21,7 +22,7 @@ DOUBLE = {"dtype": torch.float64}
 
 def test_the_tokens_of_a_text_share_all_but_a_seventeenth_of_their_dither(monkeypatch):
     # This is the sharing that holds until a measurement replaces it.
-    monkeypatch.setattr("torch_slba.layerwise.probing.loop.due_sites", lambda *_: [])
+    monkeypatch.setattr("torch_slba.layerwise.layout.sharing.due_sites", lambda *_: [])
     layer, inputs = nn.Linear(4, 3, bias=False, **DOUBLE), correlated_inputs(1344, 4).view(-1, 3, 4)
     # The errors of a text nearly cancel, so that both parts of the estimate count.
     errors = inputs[..., :3] - 0.97 * inputs[..., :3].mean(1, keepdim=True)
@@ -67,8 +68,8 @@ def test_moments_that_are_updated_seldom_forget_as_fast():
     optimizer = LayerwiseSLBA(layer, lr=1e-6, seed=0)
     for step in range(80):
         optimizer.step(squared_errors(layer, torch.randn(4, 64, 256) + (step >= 40), 0))
-    (state,) = optimizer._run.sites.values()
-    assert float(state.statistics[0].mean()) == pytest.approx(1 - 0.97**40, abs=0.03)
+    [(_, state)] = saved(optimizer, "moves")
+    assert float(state["statistics"][0].mean()) == pytest.approx(1 - 0.97**40, abs=0.03)
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])

@@ -2,24 +2,31 @@
 
 import pytest
 import torch
-from layerwise.layerwise_cases import disturbed, mlp, remaining_share, squared_errors, train
+from layerwise.layerwise_cases import (
+    disturbed,
+    mlp,
+    reads_mean_only,
+    remaining_share,
+    saved,
+    squared_errors,
+    train,
+)
 from torch import nn
 from torch.nn import functional as F
 
 from torch_slba import LayerwiseSLBA
-from torch_slba.layerwise.layout.rows import Order, Sharing
 
 
 def loss_after(model, closures, steps):
-    """On new batches, as a share of the first loss, and the optimizer's state."""
+    """On new batches, as a share of the first loss, and the optimizer."""
     held_out, optimizer = [closures() for _ in range(8)], LayerwiseSLBA(model, seed=0)
     before = sum(closure().mean() for closure in held_out)
     train(optimizer, closures, steps)
-    return sum(closure().mean() for closure in held_out) / before, optimizer._run
+    return sum(closure().mean() for closure in held_out) / before, optimizer
 
 
-def sharings(run):
-    return {verdict.sharing for verdict in run.sharings}
+def sharings(optimizer):
+    return {verdict["sharing"] for _, verdict in saved(optimizer, "dither", "sharings")}
 
 
 def test_rows_of_one_lookup_that_the_loss_compares_train():
@@ -35,8 +42,8 @@ def test_rows_of_one_lookup_that_the_loss_compares_train():
 
         return losses
 
-    share, run = loss_after(table, closures, 60)
-    assert share < 0.5 and sharings(run) == {Sharing.INPUTS}
+    share, optimizer = loss_after(table, closures, 60)
+    assert share < 0.5 and sharings(optimizer) == {"inputs"}
 
 
 def test_rows_whose_errors_agree_keep_their_common_shift():
@@ -46,7 +53,7 @@ def test_rows_whose_errors_agree_keep_their_common_shift():
         inputs = torch.randn(32, 12, 16) + torch.randn(32, 1, 16)
         return squared_errors(lambda rows: layer(rows).mean(1), inputs, 0)
 
-    assert sharings(loss_after(layer, closures, 5)[1]) == {Sharing.COMMON}
+    assert sharings(loss_after(layer, closures, 5)[1]) == {"common"}
 
 
 @pytest.mark.parametrize("is_indexed", [True, False])
@@ -67,7 +74,7 @@ def test_rows_that_are_never_read_do_not_count_as_rows():
         tokens = torch.randn(32, 24, 8)
         return lambda: F.cross_entropy(layer(tokens)[:, -1], labels, reduction="none")
 
-    assert sharings(loss_after(layer, closures, 5)[1]) == {Sharing.COMMON}
+    assert sharings(loss_after(layer, closures, 5)[1]) == {"common"}
 
 
 @pytest.mark.parametrize("seed", [0, 4])
@@ -110,8 +117,8 @@ def test_bags_of_unequal_size_train(name):
         targets = POOLS[name](teacher(rows), bags)
         return squared_errors(lambda rows: POOLS[name](model(rows), bags), rows, targets)
 
-    share, run = loss_after(model, closures, 30)
-    assert share < 0.3 and set(run.orders.values()) == {Order(0, owners=0)}
+    share, optimizer = loss_after(model, closures, 30)
+    assert share < 0.3 and reads_mean_only(optimizer) == {False}
 
 
 @pytest.mark.parametrize("at_padding", [1.0, -1e4])
@@ -141,10 +148,10 @@ def test_a_first_batch_of_two_does_not_decide_the_rows_for_good():
     for seed in range(6):
         optimizer = LayerwiseSLBA(model, seed=seed)
         optimizer.step(squared_errors(model, torch.randn(2, 4), torch.randn(2, 2)))
-        first_verdicts.update(optimizer._run.orders.values())
+        first_verdicts.update(reads_mean_only(optimizer))
         optimizer.step(squared_errors(model, torch.randn(64, 4), 1))
-        assert set(optimizer._run.orders.values()) == {Order(0)}
-    assert None in first_verdicts
+        assert reads_mean_only(optimizer) == {False}
+    assert True in first_verdicts
 
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
@@ -171,5 +178,5 @@ def test_rows_in_no_known_order_descend_at_a_constant_rate():
     optimizer, before = LayerwiseSLBA(model, seed=0), losses(held_out).mean()
     for inputs in torch.randn(60, 32, 8):
         optimizer.step(lambda inputs=inputs: losses(inputs))
-    assert set(optimizer._run.orders.values()) == {None}
+    assert reads_mean_only(optimizer) == {True}
     assert losses(held_out).mean() < before

@@ -20,11 +20,13 @@ Watcher = Callable[[nn.Module, tuple, dict[str, Any], Callable[[], Any]], Any]
 class _Thread(threading.local):
     watchers: tuple[Watcher, ...] = ()
     is_eager = False
+    #: How many blocks of this thread need the wrapper.
+    depth = 0
 
 
 _thread = _Thread()
 _lock = threading.Lock()
-_watchers = 0
+_wrapping_threads: set[int] = set()
 _plain_call: Any = nn.Module.__call__
 
 
@@ -34,32 +36,53 @@ def watching_modules(watcher: Watcher, is_eager: bool = False) -> Iterator[None]
 
     Calls in compiled code are left out, unless ``is_eager`` says that the compiler is switched off.
     """
-    outer = _thread.watchers, _thread.is_eager
-    _thread.watchers, _thread.is_eager = (*outer[0], watcher), is_eager or outer[1]
+    restore = saved_watchers()
     try:
-        with wrapping_calls():
-            yield
+        _thread.watchers, _thread.is_eager = (
+            (*_thread.watchers, watcher),
+            is_eager or _thread.is_eager,
+        )
+        _set_depth(_thread.depth + 1)
+        yield
     finally:
-        _thread.watchers, _thread.is_eager = outer
+        restore()
 
 
 @contextmanager
-def wrapping_calls() -> Iterator[None]:
+def wrapping_calls(change: int = 1) -> Iterator[None]:
     """Python updates every subclass when a method is replaced, so many watchers may share this."""
+    depth = _thread.depth
     try:
-        _count_watchers(+1)
+        _set_depth(depth + change)
         yield
     finally:
-        _count_watchers(-1)
+        _set_depth(depth)
 
 
-def _count_watchers(change: int) -> None:
-    global _watchers, _plain_call
+def saved_watchers() -> Callable[[], None]:
+    """A function that brings back this thread's present watchers."""
+    watchers, is_eager, depth = _thread.watchers, _thread.is_eager, _thread.depth
+
+    def restore() -> None:
+        _thread.watchers, _thread.is_eager = watchers, is_eager
+        _set_depth(depth)
+
+    return restore
+
+
+def call_plainly(module: nn.Module, /, *args: Any, **kwargs: Any) -> Any:
+    """For the innermost watcher, to make a call with other arguments."""
+    return _plain_call(module, *args, **kwargs)
+
+
+def _set_depth(depth: int) -> None:
+    global _plain_call
     with _lock:
-        if nn.Module.__call__ is not _watched_call and _watchers <= 0:
+        if nn.Module.__call__ is not _watched_call and not _wrapping_threads:
             _plain_call = nn.Module.__call__
-        _watchers += change
-        call = _watched_call if _watchers > 0 else _plain_call
+        _thread.depth = depth
+        (_wrapping_threads.add if depth > 0 else _wrapping_threads.discard)(threading.get_ident())
+        call = _watched_call if _wrapping_threads else _plain_call
         if nn.Module.__call__ is not call:
             nn.Module.__call__ = call  # type: ignore[method-assign]
 
@@ -83,8 +106,5 @@ def _is_compiled(module: nn.Module) -> bool:
 
 def _call_unwatched(module: nn.Module, /, *args: Any, **kwargs: Any) -> Any:
     """The compiler must find the same code at every call."""
-    try:
-        _count_watchers(-1)
+    with wrapping_calls(-1):
         return _plain_call(module, *args, **kwargs)
-    finally:
-        _count_watchers(+1)

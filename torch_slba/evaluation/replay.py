@@ -1,7 +1,7 @@
 """Making every evaluation of a step see the same random numbers, buffers and batch."""
 
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from functools import partial
 from typing import Any, Self, TypeVar
 
@@ -9,17 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from torch_slba.evaluation.call_sites import Moment
+from torch_slba.evaluation.generators import Rewinder
 from torch_slba.evaluation.gradient_paths import call_module
 from torch_slba.evaluation.holding import holding
+from torch_slba.evaluation.interrupts import deferring_interrupt
 from torch_slba.evaluation.modules import watching_modules
 from torch_slba.evaluation.precision import Precision
 from torch_slba.evaluation.quantization import suspend_input_rounding
-from torch_slba.evaluation.snapshots import (
-    HOST_GENERATORS,
-    RandomSnapshot,
-    TensorSnapshot,
-    torch_generators,
-)
+from torch_slba.evaluation.snapshots import TensorSnapshot
 from torch_slba.evaluation.tensor_notes import tensors_among
 
 Result = TypeVar("Result")
@@ -41,41 +38,50 @@ class Replay:
         self.modules: set[nn.Module] = set()
         #: The first argument of each of its calls of an embedding table.
         self.lookups: dict[nn.Module, list[Any]] = {}
-        self._inside_module = False
+        self._inside_module = self._has_returned = False
         self._held: dict[Moment, Any] = {}
         self._devices = set(devices)
         self._at_exit = ExitStack()
         self._precision = Precision(devices)
         #: The coarsest precision of autocast, around the step or at those modules; 0 without it.
         self.autocast_rounding = self._precision.autocast_rounding()
-        self._random = RandomSnapshot([*torch_generators(devices), *HOST_GENERATORS])
-        self._tensors = TensorSnapshot(buffers)
-        self._before = self._after = (self._random, self._tensors)
+        self.random = Rewinder()
+        self.random.add(self._devices)
+        self._tensors = self._after = TensorSnapshot(buffers)
 
     def __enter__(self) -> Self:
         self._precision.use_full()
         return self
 
     def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
-        self._at_exit.close()
-        self._precision.use_users()
-        for snapshot in self._before if error_type else self._after:
-            snapshot.restore()
+        with deferring_interrupt():
+            self._at_exit.close()
+            self._precision.use_users()
+            if error_type:
+                self.random.rewind()
+                self._tensors.restore()
+            else:
+                self._note_draws()
+                self.random.finish()
+                self._after.restore()
 
     def call(self, function: Callable[[], Result]) -> Result:
-        self._precision.use_users()
-        if self.calls:
-            for snapshot in self._before:
-                snapshot.restore()
-            with holding(self._held, is_first=False):
-                result = function()
-        else:
-            with holding(self._held, is_first=True), watching_modules(self._watch):
-                result = function()
-            for generator in HOST_GENERATORS:
-                self._random.forget_if_unused(generator)
-        self._precision.use_full()
+        is_first = not self.calls
+        if not is_first:
+            self._note_draws()
+            self.random.rewind()
+            self._tensors.restore()
         self.calls += 1
+        self._precision.use_users()
+        try:
+            with (
+                holding(self._held, is_first),
+                watching_modules(self._watch) if is_first else nullcontext(),
+            ):
+                result = function()
+        finally:
+            self._precision.use_full()
+        self._has_returned = True
         return result
 
     def keep_effects(self, finite: bool) -> None:
@@ -83,7 +89,13 @@ class Replay:
         if not finite:
             # A bad batch must not spoil running statistics either.
             self._tensors.restore()
-        self._after = (self._random.retaken(), self._tensors.retaken())
+        self._after = self._tensors.retaken()
+
+    def _note_draws(self) -> None:
+        """As late as can be, for a thread's sake. A call that raised did not make all its draws."""
+        if self._has_returned:
+            self.random.note_call()
+        self._has_returned = False
 
     def _watch(
         self, module: nn.Module, args: tuple, kwargs: dict[str, Any], call: Callable[[], Any]
@@ -113,4 +125,4 @@ class Replay:
             devices = {tensor.device for tensor in tensors_among(holders)} - self._devices
         if devices:
             self._devices |= devices
-            self._random.add(torch_generators(devices))
+            self.random.add(devices)

@@ -1,14 +1,10 @@
-"""Copies of what a forward pass changes: random generators, buffers and batches."""
+"""Copies of what a forward pass changes: buffers and batches."""
 
 import dataclasses
-import pickle
-import random
 from collections import UserDict
 from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping
-from functools import partial
-from typing import Any, NamedTuple, TypeGuard
+from typing import Any, TypeGuard
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -16,53 +12,6 @@ from torch_slba.transfers import copy_all
 
 # Statistics are smaller than this. A larger buffer is usually a mask, a table or quantized weights.
 _LARGE_BUFFER = 2**16
-
-
-class Generator(NamedTuple):
-    """A global random generator."""
-
-    get_state: Callable[[], Any]
-    set_state: Callable[[Any], Any]
-
-
-#: These are slow to set, so they are set only for a closure that draws from them.
-HOST_GENERATORS = (
-    Generator(random.getstate, random.setstate),
-    Generator(partial(np.random.get_state, legacy=False), np.random.set_state),
-)
-
-
-def torch_generators(devices: Iterable[torch.device]) -> list[Generator]:
-    generators = [Generator(torch.get_rng_state, torch.set_rng_state)]
-    for device in devices:
-        if device.type not in ("cpu", "meta"):
-            backend = torch.get_device_module(device)
-            get_state = partial(backend.get_rng_state, device)
-            generators.append(Generator(get_state, partial(backend.set_rng_state, device=device)))
-    return generators
-
-
-class RandomSnapshot:
-    """The states of some generators."""
-
-    def __init__(self, generators: Iterable[Generator]) -> None:
-        self._states = {generator: generator.get_state() for generator in generators}
-
-    def add(self, generators: Iterable[Generator]) -> None:
-        for generator in generators:
-            if generator not in self._states:
-                self._states[generator] = generator.get_state()
-
-    def forget_if_unused(self, generator: Generator) -> None:
-        if pickle.dumps(generator.get_state()) == pickle.dumps(self._states[generator]):
-            del self._states[generator]
-
-    def retaken(self) -> "RandomSnapshot":
-        return RandomSnapshot(self._states)
-
-    def restore(self) -> None:
-        for generator, state in self._states.items():
-            generator.set_state(state)
 
 
 class TensorSnapshot:
@@ -129,8 +78,9 @@ class TensorSnapshot:
             mapping.clear()
             mapping.update(items)
         if pairs := [pair for pair in reversed(self._values.items()) if _is_like(*pair)]:
-            # This mode may write to tensors that were made in it, and to all others.
-            with torch.inference_mode():
+            # This mode may write to tensors that were made in it, and to all others. Unlike
+            # `torch.inference_mode`, its guard cannot be left half entered by Ctrl-C.
+            with torch._C._InferenceMode(True):
                 copy_all(pairs)
 
     def _add(self, tensor: Tensor) -> None:

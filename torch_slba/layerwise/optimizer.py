@@ -10,15 +10,18 @@ import torch
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
+from torch_slba.arrays import Array
 from torch_slba.evaluation.interrupts import deferring_interrupt
 from torch_slba.evaluation.losses import Closure
-from torch_slba.layerwise.capture.sites import TrainedParameters
-from torch_slba.layerwise.guided.structure import Key
+from torch_slba.layerwise.contracts.parameters import USUAL_LR, TrainedParameters
 from torch_slba.layerwise.monitoring import diagnosis
-from torch_slba.layerwise.monitoring.summary import Row, as_markdown, rows_of
-from torch_slba.layerwise.old_pickles import upgraded
-from torch_slba.layerwise.state import LayerwiseRun, from_record, to_record
-from torch_slba.layerwise.step import Settings, measure, write
+from torch_slba.layerwise.monitoring.summary import Row, as_markdown, summary_rows
+from torch_slba.layerwise.numerics.draws import Draws
+from torch_slba.layerwise.old_pickles import as_record
+from torch_slba.layerwise.run import LayerwiseRun
+from torch_slba.layerwise.saving import FORMAT_VERSION, from_record, to_record
+from torch_slba.layerwise.step import Measured, Settings, measure
+from torch_slba.layerwise.updates import write
 from torch_slba.optimizers import checkpoint, parameters, settings
 from torch_slba.optimizers.base import LieBracketOptimizer
 from torch_slba.report import Report
@@ -34,7 +37,7 @@ class _LastStep(NamedTuple):
     #: The parameter that each of them belongs to.
     positions: tuple[int, ...] = ()
     #: The layers of the parameters that the last guided move wrote, by position.
-    guided: Mapping[int, Key] = {}
+    guided: Mapping[int, tuple[str, int]] = {}
 
 
 class LayerwiseSLBA(LieBracketOptimizer[LayerwiseRun]):
@@ -61,7 +64,7 @@ class LayerwiseSLBA(LieBracketOptimizer[LayerwiseRun]):
     """
 
     _SAVED_AS = "LayerwiseSLBA"
-    _FORMAT_VERSION = 7
+    _FORMAT_VERSION = FORMAT_VERSION
     _SHARED_SETTINGS = ("probes",)
     _PICKLED = ("model", "_last", "guided", "head", "_takes_all")
     _LEAST_USUAL_LR = 3e-3
@@ -76,7 +79,7 @@ class LayerwiseSLBA(LieBracketOptimizer[LayerwiseRun]):
         self,
         model: nn.Module,
         params: ParamsT | None = None,
-        lr: float = 0.3,
+        lr: float = USUAL_LR,
         kappa: float = math.inf,
         *,
         probes: int = 8,
@@ -121,7 +124,7 @@ class LayerwiseSLBA(LieBracketOptimizer[LayerwiseRun]):
 
     def summary(self) -> str:
         """A Markdown table of the parameters: how each is trained, and if it is not, why not."""
-        return as_markdown(self._summary_rows(), self._run)
+        return as_markdown(self._summary_rows(), self._run.status(self._last.guided))
 
     def report(self) -> Report:
         """The figures of the last step. Radius, slope and curvature are relative to the outputs."""
@@ -130,10 +133,8 @@ class LayerwiseSLBA(LieBracketOptimizer[LayerwiseRun]):
         weights = {member.parameter: member.parameter.detach() for member in layout.members}
         squares = float(on_host(last.changes).sum()) if last.changes else 0.0
         # These figures are the plain dither's, and the guide may leave nothing to it.
-        loss_statistics, has_dither = (
-            run.loss_statistics,
-            bool(run.loops) or run.guide.structure is None,
-        )
+        statistics = run.dither.statistics
+        has_dither = bool(run.dither.loops) or run.guide.structure is None
         return Report(
             steps=run.steps,
             evaluations=run.evaluations,
@@ -142,10 +143,10 @@ class LayerwiseSLBA(LieBracketOptimizer[LayerwiseRun]):
             chain_losses=(),
             lr=last.lr,
             kappa=last.kappa,
-            radius=loss_statistics.radius if has_dither else math.nan,
-            slope=loss_statistics.slope if has_dither else math.nan,
-            curvature=loss_statistics.curvature if has_dither else math.nan,
-            time_step=loss_statistics.time_step if has_dither else math.nan,
+            radius=statistics.radius if has_dither else math.nan,
+            slope=statistics.slope if has_dither else math.nan,
+            curvature=statistics.curvature if has_dither else math.nan,
+            time_step=statistics.time_step if has_dither else math.nan,
             move=math.sqrt(squares / max(layout.entries, 1)),
             constraint_error=max(layout.constraint_errors(weights), default=0.0),
             length_ratio=self.length_ratio,
@@ -159,11 +160,13 @@ class LayerwiseSLBA(LieBracketOptimizer[LayerwiseRun]):
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Torch's `load_state_dict` comes here too, without a run.
         if (run := state.get("_run")) is not None:
-            state = state | {"_run": from_record(run) if isinstance(run, dict) else upgraded(run)}
+            state = state | {"_run": from_record(run if isinstance(run, dict) else as_record(run))}
         super().__setstate__(state)
 
     def _summary_rows(self) -> list[Row]:
-        return list(rows_of(self.model, self.param_groups, self._run, self._last.guided))
+        return list(
+            summary_rows(self.model, self.param_groups, self._run.status(self._last.guided))
+        )
 
     def _last_changes(self) -> list[tuple[Tensor, Tensor]]:
         """Parameters, each with a sum of squared changes. A weight's includes its bias's."""
@@ -179,23 +182,25 @@ class LayerwiseSLBA(LieBracketOptimizer[LayerwiseRun]):
         members, trained = TrainedParameters(self.param_groups, self.model), self._all_parameters()
         ranks = self._join_ranks(next(p.device for p in trained if p.requires_grad))
         chosen = Settings(self.model, trained, self.probes, self.guided, self.head)
-        estimate, losses, like = measure(closure, self._run, members, chosen, ranks)
+        measured = measure(closure, self._run, members, chosen, ranks)
+        (run, _, updates, warnings), centre, _, probes, like = measured
         with np.errstate(invalid="ignore"):
-            last = _LastStep(float(losses.centre.mean()), *self._read_schedule())
-        is_finite = math.isfinite(last.loss) and bool(np.isfinite(losses.probes).all())
-        run = replace(estimate.run, steps=self.steps + 1)
+            last = _LastStep(float(centre.mean()), *self._read_schedule())
+        is_finite = math.isfinite(last.loss) and bool(np.isfinite(probes).all())
+        run = replace(run, steps=self.steps + 1)
         if members.by_id or not is_finite:
-            run = self._health.review(run, *losses.largest_changes())
-        found: list[str] = []
+            run = self._health.review(run, *_largest_changes(measured))
         if members.by_id and is_finite:
-            history, found = diagnosis.review(run, members, losses.centre)
-            run = replace(run, history=history)
-        for warning in (*estimate.warnings, *found, *self._left_out(trained)):
+            status = run.status(self._last.guided)
+            history, found = diagnosis.review(run.history, status, members, centre)
+            run, warnings = replace(run, history=history), [*warnings, *found]
+        for warning in (*warnings, *self._left_out(trained)):
             self._health.warn_once(warning)
-        with deferring_interrupt():
+        with deferring_interrupt(), torch._C._DisableAutocast():
             if is_finite:
-                written = write(estimate.updates, self._run)
-                last = last._replace(**written._asdict())
+                last = last._replace(
+                    **write(updates, Draws(run.seed, self.steps, "move"))._asdict()
+                )
             if run.guide.structure is not None and not last.guided:
                 last = last._replace(guided=self._last.guided)
             self._run, self._last = run, last
@@ -226,6 +231,17 @@ class LayerwiseSLBA(LieBracketOptimizer[LayerwiseRun]):
 
     def _forget_last_step(self) -> None:
         self._last = _LastStep(math.nan, *self._read_schedule())
+
+
+@np.errstate(invalid="ignore")
+def _largest_changes(measured: Measured) -> tuple[Array, Array | None, Array]:
+    """The three measurements as those of a single chain, for `Health.review`."""
+
+    def largest(losses: Array) -> Array:
+        return np.abs(losses - measured.centre).max(axis=-1, keepdims=True)
+
+    repeat = None if measured.repeat is None else largest(measured.repeat)
+    return largest(measured.centre), repeat, largest(measured.probes)
 
 
 def _name_of(head: str | nn.Module, model: nn.Module) -> str:

@@ -1,7 +1,15 @@
-"""One step, from top to bottom: trace the model, let the estimators probe it, and write."""
+"""One step of LayerwiseSLBA, from top to bottom.
 
-from collections.abc import Iterable, Mapping
-from contextlib import nullcontext, suppress
+    Runner  ->  Estimator  ->  Factors  ->  Move  ->  Length
+
+A runner calls the closure with shifts. An estimator plans those passes, and turns their losses into
+each site's factors. A move turns factors into a direction, and a length says how far to go.
+These parts meet only in `contracts/`. `guided_step.py` and `plain_step.py` each join them for one
+estimator, and the plain dither trains whatever the guide leaves.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
@@ -15,19 +23,16 @@ from torch_slba.evaluation.losses import Closure, refusing_backward
 from torch_slba.evaluation.modules import wrapping_calls
 from torch_slba.evaluation.ranks import Ranks
 from torch_slba.evaluation.replay import Replay
-from torch_slba.evaluation.snapshots import torch_generators
-from torch_slba.layerwise.capture.interception import Interception
-from torch_slba.layerwise.capture.sites import TrainedParameters
-from torch_slba.layerwise.capture.slow import slow_parameters
-from torch_slba.layerwise.estimators.base import Estimate, Update
-from torch_slba.layerwise.estimators.node_perturbation import estimate_by_dither
-from torch_slba.layerwise.guided.guidance import Guidance
-from torch_slba.layerwise.guided.structure import Key
-from torch_slba.layerwise.probing.caller import Caller
-from torch_slba.layerwise.probing.draws import Draws
-from torch_slba.layerwise.probing.passes import Losses, Passes
-from torch_slba.layerwise.state import LayerwiseRun
-from torch_slba.layerwise.update.writing import Writer
+from torch_slba.layerwise.contracts.parameters import TrainedParameters
+from torch_slba.layerwise.contracts.runner import Request
+from torch_slba.layerwise.guidance import Guidance
+from torch_slba.layerwise.layout.passes import Passes
+from torch_slba.layerwise.monitoring.slow import slow_parameters
+from torch_slba.layerwise.plain_step import plain_step
+from torch_slba.layerwise.run import LayerwiseRun
+from torch_slba.layerwise.runners.eager.runner import EagerRunner
+from torch_slba.layerwise.runners.eager.trust import Trust
+from torch_slba.layerwise.updates import Outcome
 
 
 class Settings(NamedTuple):
@@ -40,10 +45,13 @@ class Settings(NamedTuple):
 
 
 class Measured(NamedTuple):
-    """A step that has called the closure for the last time, and has changed nothing yet."""
+    """A step that has called the closure for the last time, and has changed no weight yet."""
 
-    estimate: Estimate
-    losses: Losses
+    outcome: Outcome
+    #: Of the examples of all ranks: at the centre, there again if that was measured, and elsewhere.
+    centre: Array
+    repeat: Array | None
+    probes: Array
     #: An empty tensor of the kind that the step's loss should be.
     like: Tensor
 
@@ -55,89 +63,47 @@ def measure(
     settings: Settings,
     ranks: Ranks,
 ) -> Measured:
-    model, interception = settings.model, Interception(settings.model, members)
-    tensors = chain(settings.parameters, model.parameters())
-    devices = {parameter.device for parameter in tensors if not parameter.is_meta}
-    names = {module: name for name, module in model.named_modules()}
-    guidance = Guidance(
-        model,
-        members,
-        torch_generators(devices),
-        names,
-        settings.guided,
-        settings.head,
-        settings.probes,
-    )
-    recorder, listener = guidance.first_pass(run)
-    with Replay(devices) as replay, interception.hooks(), wrapping_calls():
-        observer = None if listener is None else guidance.observer(listener)
-        caller = Caller(closure, replay, interception, recorder, observer)
+    guidance = Guidance(settings.model, members, settings.guided, settings.head, settings.probes)
+    trust, outcome, repeat = Trust(run.cache, run.steps, ranks), Outcome(run), None
+    with _running(closure, members, settings, ranks, trust) as (runner, replay):
         with nullcontext() if run.checked else refusing_backward(settings.parameters):
-            passes = Passes.trace(caller, ranks)
+            first = passes = Passes.begin(runner, ranks, guidance.question(run))
         is_finite = not ranks.any(not np.isfinite(passes.centre).all())
         replay.keep_effects(is_finite)
-        repeat, estimate = None, Estimate(run, [])
         if is_finite and members.by_id:
-            run, repeat = _check_closure(run, passes)
-            estimate, guided_sites = guidance.estimate(run, passes, listener)
-            if guided_sites is not None:
-                dithered = estimate_by_dither(
-                    estimate.run, members, passes, settings.probes, guided_sites
-                )
-                estimate = estimate.followed_by(dithered)
+            passes, outcome, excluded = guidance.step(run, passes)
+            if excluded is not None:
+                plain = plain_step(outcome.run, members, passes, settings.probes, excluded)
+                outcome = outcome.followed_by(plain)
             if not run.checked:
-                slow = slow_parameters(model, members, passes.survey, estimate.run.hidden)
-                estimate = estimate._replace(warnings=(*estimate.warnings, *slow))
-    evaluations, replays = (
-        run.evaluations + replay.calls - caller.replays,
-        run.replays + caller.replays,
+                # A closure must give the same losses again. A second survey has shown that already.
+                repeat = passes.run(Request()) if passes is first else passes.centre
+                slow = slow_parameters(
+                    settings.model, members, first.survey, outcome.run.dither.hidden
+                )
+                outcome = outcome._replace(warnings=[*outcome.warnings, *slow])
+    run = replace(
+        outcome.run,
+        evaluations=run.evaluations + replay.calls - runner.replays,
+        replays=run.replays + runner.replays,
+        cache=trust.verdicts,
     )
-    run = replace(estimate.run, evaluations=evaluations, replays=replays)
-    losses = passes.gather(repeat, np.array(estimate.probes or [passes.centre]))
-    dtype = None if passes.losses.is_floating_point() else torch.float32
-    return Measured(estimate._replace(run=run), losses, passes.losses.new_empty(0, dtype=dtype))
+    rows = [first.centre if repeat is None else repeat, *(outcome.losses or [first.centre])]
+    losses, returned = first.gather(rows)[0], first.survey.returned
+    like = returned.new_empty(0, dtype=None if returned.is_floating_point() else torch.float32)
+    again = None if repeat is None else losses[1]
+    return Measured(outcome._replace(run=run), losses[0], again, losses[2:], like)
 
 
-def _check_closure(run: LayerwiseRun, passes: Passes) -> tuple[LayerwiseRun, Array | None]:
-    """Repeat the first pass, if that must show whether the closure and its frozen prefix repeat."""
-    caller, ranks, known = passes.caller, passes.ranks, run.guide.prefixes
-    # Ranks must skip alike, since a layer may communicate.
-    first, *others = ranks.gather(caller.prefix_signature())
-    prefix, repeat = first if set(others) <= {first} else None, None
-    if prefix is not None and prefix not in known:
-        caller.skips_prefix = True
-        with suppress(Exception):
-            repeat = passes.undithered()
-        is_sound = not ranks.any(repeat is None or not np.allclose(repeat, passes.centre, 1e-6, 0))
-        known, repeat = {**known, prefix: is_sound}, repeat if is_sound else None
-    caller.skips_prefix = prefix is not None and known[prefix]
-    if repeat is None and not run.checked:
-        repeat = passes.undithered()
-    return replace(run, guide=run.guide._replace(prefixes=known)), repeat
-
-
-class Written(NamedTuple):
-    #: For each update, its parameter's position and the sum of its squared changes, on the device.
-    positions: tuple[int, ...] = ()
-    changes: tuple[Tensor, ...] = ()
-    #: The layer of each parameter that the guide moved, by position.
-    guided: Mapping[int, Key] = {}
-
-
-def write(updates: Iterable[Update], run: LayerwiseRun) -> Written:
-    """Write the new weights."""
-    draws, generators = Draws(run.seed, run.steps, "move"), {}
-    positions, changes = [], []
-    guided: dict[int, Key] = {}
-    for update in updates:
-        device, dtype = kind = (update.member.parameter.device, update.member.dtype)
-        if kind not in generators:
-            generators[kind] = draws.generator(device)
-        writer = Writer(generators[kind], dtype)
-        update.write(writer)
-        positions.append(update.member.position)
-        changes.append(writer.sum_of_squares)
-        if update.guided is not None:
-            key, members = update.guided
-            guided |= {member.position: key for member in members}
-    return Written(tuple(positions), tuple(changes), guided)
+@contextmanager
+def _running(
+    closure: Closure, members: TrainedParameters, settings: Settings, ranks: Ranks, trust: Trust
+) -> Iterator[tuple[EagerRunner, Replay]]:
+    tensors = chain(settings.parameters, settings.model.parameters())
+    devices = {parameter.device for parameter in tensors if not parameter.is_meta}
+    with Replay(devices) as replay, torch.compiler.set_stance("force_eager"), wrapping_calls():
+        runner = EagerRunner(closure, settings.model, members, replay, ranks, trust)
+        try:
+            yield runner, replay
+        finally:
+            runner.restore_weights()

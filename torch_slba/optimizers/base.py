@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_slba.chart.layout import Layout
+from torch_slba.evaluation.interrupts import restoring_modes
 from torch_slba.evaluation.losses import Closure, require_closure
 from torch_slba.evaluation.ranks import Ranks
 from torch_slba.optimizers import checkpoint, parameters, settings
@@ -91,7 +92,8 @@ class LieBracketOptimizer(torch.optim.Optimizer, Generic[RunT]):
         """
         closure = require_closure(closure)
         self._review_groups()
-        return self._step(closure)
+        with restoring_modes(next(p.device for g in self.param_groups for p in g["params"])):
+            return self._step(closure)
 
     def report(self) -> Report:
         """The figures of the last step, as TensorBoardMonitor logs them."""

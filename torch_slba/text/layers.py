@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
-from torch_slba.layerwise.guided.structure import find_writers
+from torch_slba.layerwise.runners.eager.structure import find_writers
 from torch_slba.text.errors import InputError
 from torch_slba.text.escaping import note
 

@@ -1,1 +1,1 @@
-"""From losses to a direction for each site."""
+"""From losses to each site's factors. An estimator plans its own passes."""

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from torch_slba.arrays import Array
-from torch_slba.layerwise.capture.survey import Survey
+from torch_slba.layerwise.contracts.runner import Survey
 
 _CURE = (
     "Return one loss for each example, or for each token as (examples, tokens): "
@@ -18,9 +18,8 @@ _CURE = (
 class Batch:
     """A step's examples. The loss of one is the mean of its tokens' losses."""
 
-    def __init__(self, shape: torch.Size, survey: Survey) -> None:
-        _require_losses(shape)
-        self.shape = shape
+    def __init__(self, survey: Survey) -> None:
+        _require_losses(shape := survey.returned.shape)
         self.examples, self.tokens = shape[0], math.prod(shape[1:])
         self._spans = _micro_batches(self.examples, survey.forwards)
         #: The model's inputs for each example, such as a chosen and a rejected answer.
@@ -36,14 +35,9 @@ class Batch:
         """The examples of an outermost call of the model."""
         return self._spans[max(forward, 0)] if self._spans else range(self.examples)
 
-    def by_example(self, losses: torch.Tensor) -> Array:
-        if losses.shape != self.shape:
-            raise ValueError(
-                f"The closure returned losses of shape {tuple(self.shape)} and then of shape "
-                f"{tuple(losses.shape)} within one step. Draw the batch outside the closure, and "
-                "give an ignored example or token a loss of 0 instead of dropping it."
-            )
-        return losses.detach().cpu().double().reshape(self.examples, -1).mean(1).numpy()
+    def by_example(self, losses: Array) -> Array:
+        with np.errstate(invalid="ignore", over="ignore"):
+            return losses.reshape(self.examples, -1).mean(1)
 
 
 def _require_losses(shape: torch.Size) -> None:

@@ -5,29 +5,25 @@ data. But if the rows of half the examples are dithered, only those examples' lo
 """
 
 from collections import defaultdict, deque
-from collections.abc import Generator
+from collections.abc import Generator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from torch_slba.arrays import Array, Mask
-from torch_slba.layerwise.capture.interception import CallKey
-from torch_slba.layerwise.capture.sites import Site
-from torch_slba.layerwise.capture.survey import Survey
-from torch_slba.layerwise.layout.batch import Batch
+from torch_slba.layerwise.contracts.runner import Outputs
+from torch_slba.layerwise.contracts.sites import Call, Site
+from torch_slba.layerwise.layout.passes import Passes
 from torch_slba.layerwise.layout.rows import Order, Orders, possible_orders
-from torch_slba.layerwise.pacing.step_length import LossStatistics
 
 # The share of an example's change that may come from the others' dither. A wrong order gives a
 # half. The first allows for rounding, and the second for examples that are really coupled.
 _EXACT_LEAK = 0.01
 _COUPLED_LEAK = 0.35
 # After this many passes in one step, calls are no longer told apart.
-_MOST_TRIALS = 24
+_MOST_TESTS = 24
 # Later calls of a site, as in a recurrent network, are taken to be like this one.
 _LAST_ORDINAL = 3
-# A layer in front of one that starts at zero has an effect after this many steps, or never.
-_STEPS_TO_WAKE = 3
 
 
 class CallKind(NamedTuple):
@@ -39,7 +35,7 @@ class CallKind(NamedTuple):
     axes: int
 
 
-class Trial(NamedTuple):
+class RowTest(NamedTuple):
     """A request for the losses' changes when these calls are dithered at these examples alone."""
 
     orders: Orders
@@ -47,44 +43,42 @@ class Trial(NamedTuple):
 
 
 class RowSearch:
-    """``run()`` yields trials and is sent their results. ``found`` is what it adds to ``known``."""
+    """``run()`` yields tests and is sent their results. ``found`` is what it adds to ``known``."""
 
     def __init__(
         self,
-        survey: Survey,
-        batch: Batch,
-        known: dict[CallKind, Order | None],
-        is_coupled: bool,
-        loss_statistics: LossStatistics,
+        calls: Mapping[Call[Site], Outputs],
+        passes: Passes,
+        known: Mapping[CallKind, Order | None],
+        awaits_response: bool,
     ) -> None:
         self.found: dict[CallKind, Order | None] = {}
         #: For this step. Where nothing could be measured, it has the most usual order.
-        self.orders: dict[CallKey, Order | None] = {}
-        self._batch, self._is_coupled, self._trials = batch, is_coupled, 0
-        self._awaits_response = (
-            loss_statistics.is_stepped or loss_statistics.measurements < _STEPS_TO_WAKE
-        )
-        self._calls: dict[CallKind, list[CallKey]] = defaultdict(list)
+        self.orders: dict[Call[Site], Order | None] = {}
+        survey, batch = passes.survey, passes.batch
+        self._batch, self._is_coupled, self._tests = batch, survey.is_coupled, 0
+        self._awaits_response = awaits_response
+        self._calls: dict[CallKind, list[Call[Site]]] = defaultdict(list)
         self._options: dict[CallKind, list[Order]] = {}
         self._likeness: dict[CallKind, tuple] = {}
-        for key, call in survey.calls.items():
-            span = batch.span(key.forward)
+        for call, outputs in calls.items():
+            span = batch.span(call.forward)
             owners = survey.owners if len(span) == batch.examples else {}
-            options = possible_orders(call.shape, len(span), owners)
-            forward = 0 if len(span) < batch.examples else min(max(key.forward, 0), _LAST_ORDINAL)
-            kind = CallKind(key.site, forward, min(key.ordinal, _LAST_ORDINAL), len(call.shape))
+            options = possible_orders(outputs.shape, len(span), owners)
+            forward = 0 if len(span) < batch.examples else min(max(call.forward, 0), _LAST_ORDINAL)
+            kind = CallKind(call.of, forward, min(call.ordinal, _LAST_ORDINAL), len(outputs.shape))
             if len(span) == 1:
-                self.orders[key] = Order(0)
+                self.orders[call] = Order(0)
             elif not options or (kind in known and known[kind] in (*options, None)):
-                self.orders[key] = known[kind] if options else None
+                self.orders[call] = known[kind] if options else None
             else:
-                self.orders[key] = options[0]
-                self._calls[kind].append(key)
+                self.orders[call] = options[0]
+                self._calls[kind].append(call)
                 shared = self._options.get(kind, options)
                 self._options[kind] = [order for order in shared if order in options]
-                self._likeness[kind] = (call.shape, kind.forward, kind.ordinal)
+                self._likeness[kind] = (outputs.shape, kind.forward, kind.ordinal)
 
-    def run(self, generator: np.random.Generator) -> Generator[Trial, Array, None]:
+    def run(self, generator: np.random.Generator) -> Generator[RowTest, Array, None]:
         self._generator, self._half = generator, self._drawn_half(generator)
         pending = deque([[kind for kind, options in self._options.items() if options]])
         self._settle([kind for kind, options in self._options.items() if not options], None)
@@ -104,7 +98,7 @@ class RowSearch:
                 self._settle(kinds, best)
             elif len(classes) > 1:
                 pending.extend(classes.values())
-            elif len(kinds) > 1 and self._trials < _MOST_TRIALS and not self._is_coupled:
+            elif len(kinds) > 1 and self._tests < _MOST_TESTS and not self._is_coupled:
                 pending.extend([kinds[: len(kinds) // 2], kinds[len(kinds) // 2 :]])
             else:
                 self._settle(kinds, best if leaks[best] <= _COUPLED_LEAK else None)
@@ -112,13 +106,13 @@ class RowSearch:
     def _drawn_half(self, generator: np.random.Generator) -> Mask:
         """Each micro-batch is split evenly, and in no pattern that a wrong order could follow."""
         half = np.zeros(self._batch.examples, dtype=bool)
-        for span in {self._batch.span(key.forward) for key in self.orders}:
+        for span in {self._batch.span(call.forward) for call in self.orders}:
             half[span.start : span.stop] = generator.permutation(len(span)) % 2
         return half
 
-    def _leak(self, kinds: list[CallKind], choice: int) -> Generator[Trial, Array, float]:
+    def _leak(self, kinds: list[CallKind], choice: int) -> Generator[RowTest, Array, float]:
         """NaN if no loss changes."""
-        orders = {key: self._options[kind][choice] for kind in kinds for key in self._calls[kind]}
+        orders = {call: self._options[kind][choice] for kind in kinds for call in self._calls[kind]}
         leak = yield from self._leak_across(orders, self._half)
         if _EXACT_LEAK < leak <= _COUPLED_LEAK and not self._is_coupled:
             # In a small batch, a wrong order can leak this little by chance.
@@ -127,13 +121,13 @@ class RowSearch:
             )
         return leak
 
-    def _leak_across(self, orders: Orders, half: Mask) -> Generator[Trial, Array, float]:
-        self._trials += 1
-        first = np.square((yield Trial(orders, half)))
+    def _leak_across(self, orders: Orders, half: Mask) -> Generator[RowTest, Array, float]:
+        self._tests += 1
+        first = np.square((yield RowTest(orders, half)))
         if not first[~half].any():
             return 0.0 if first.any() else np.nan
-        self._trials += 1
-        second = np.square((yield Trial(orders, ~half)))
+        self._tests += 1
+        second = np.square((yield RowTest(orders, ~half)))
         total = first + second
         with np.errstate(invalid="ignore"):
             return float(np.mean(np.where(half, second, first)[total != 0] / total[total != 0]))

@@ -8,11 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_slba.layerwise.capture.interception import CallKey
-from torch_slba.layerwise.capture.sites import Site
-from torch_slba.layerwise.capture.survey import Call, Survey
+from torch_slba.layerwise.contracts.runner import Outputs, Survey
+from torch_slba.layerwise.contracts.sites import Call, Site
 from torch_slba.layerwise.layout.batch import Batch
-from torch_slba.layerwise.probing.draws import Draws
+from torch_slba.layerwise.numerics.draws import Draws
 
 # A row's amplitude is α + βξ, with ξ = ±1 and α² + β² = 1. The common part α adds up over a text's
 # tokens; β reaches what ignores a common shift, as attention does at its keys. An image has α = 0,
@@ -42,7 +41,7 @@ class Order(NamedTuple):
 
 
 #: The measured order of a kind of call. None means that its rows do not follow the examples.
-Orders = Mapping[CallKey, Order | None]
+Orders = Mapping[Call[Site], Order | None]
 
 
 class Rows(NamedTuple):
@@ -57,6 +56,9 @@ class Rows(NamedTuple):
     weights: Tensor
     #: The examples, if their rows come one example after another.
     span: range | None = None
+
+
+Plan = Mapping[Call[Site], Rows]
 
 
 def possible_orders(
@@ -77,45 +79,47 @@ class Planner:
         self._survey, self._batch, self._draws = survey, batch, draws
         self._known: dict[tuple, Rows] = {}
 
-    def plan(self, orders: Orders, sharings: Mapping[Site, Sharing]) -> dict[CallKey, Rows]:
+    def plan(self, orders: Orders, sharings: Mapping[Site, Sharing]) -> Plan:
         return {
-            key: self._rows(key, order, sharings.get(key.site, Sharing.COMMON))
-            for key, order in orders.items()
+            call: self._rows(call, order, sharings.get(call.of, Sharing.COMMON))
+            for call, order in orders.items()
         }
 
-    def _rows(self, key: CallKey, order: Order | None, sharing: Sharing) -> Rows:
-        call = self._survey.calls[key]
+    def _rows(self, call: Call[Site], order: Order | None, sharing: Sharing) -> Rows:
+        outputs = self._survey.calls[call]
         # The signs of one call must not be another's.
-        ordinal = 0 if sharing == Sharing.INPUTS else key.ordinal
-        tensors, rest = (id(call.mask), id(call.read)), call._replace(mask=None, read=None)
-        name = (key.forward, ordinal, order, sharing, tensors, rest)
+        ordinal = 0 if sharing == Sharing.INPUTS else call.ordinal
+        tensors, rest = (id(outputs.mask), id(outputs.read)), outputs._replace(mask=None, read=None)
+        name = (call.forward, ordinal, order, sharing, tensors, rest)
         if name not in self._known:
-            self._known[name] = self._lay_out(key, call, order, sharing)
+            self._known[name] = self._lay_out(call, outputs, order, sharing)
         return self._known[name]
 
-    def _repeats(self, call: Call, examples: int) -> int:
+    def _repeats(self, outputs: Outputs, examples: int) -> int:
         """How many of the model's inputs each example has among the call's rows."""
-        count, mask = math.prod(call.shape), call.mask
+        count, mask = math.prod(outputs.shape), outputs.mask
         is_masked = mask is not None and mask.numel() == count and not len(mask) % examples
         repeats = len(mask) // examples if mask is not None and is_masked else self._batch.repeats
         return 1 if count % (repeats * examples) else repeats
 
-    def _lay_out(self, key: CallKey, call: Call, order: Order | None, sharing: Sharing) -> Rows:
-        span, count = self._batch.span(key.forward), math.prod(call.shape)
+    def _lay_out(
+        self, call: Call[Site], outputs: Outputs, order: Order | None, sharing: Sharing
+    ) -> Rows:
+        span, count = self._batch.span(call.forward), math.prod(outputs.shape)
 
         def signs(count: int) -> Tensor:
-            return self._draws.signs(1, count, call.device)[0].float()
+            return self._draws.signs(1, count, outputs.device)[0].float()
 
-        amplitudes = torch.ones(count, device=call.device)
-        if call.read is not None:
-            amplitudes *= call.read.flatten()
+        amplitudes = torch.ones(count, device=outputs.device)
+        if outputs.read is not None:
+            amplitudes *= outputs.read.flatten()
         if order is None:
             # Nothing is known to be common to these rows.
-            chains = torch.full((count,), self._batch.examples, device=call.device)
+            chains = torch.full((count,), self._batch.examples, device=outputs.device)
             amplitudes *= 1 if sharing == Sharing.INPUTS else signs(count)
             return Rows(chains, amplitudes, amplitudes)
-        examples, repeats, is_in_turn = self._place(call, order, len(span), amplitudes)
-        variance = _TOKEN_VARIANCE if sharing == Sharing.COMMON and not call.is_image else 1.0
+        examples, repeats, is_in_turn = self._place(outputs, order, len(span), amplitudes)
+        variance = _TOKEN_VARIANCE if sharing == Sharing.COMMON and not outputs.is_image else 1.0
         if sharing != Sharing.INPUTS:
             if count > len(span) or order.owners is not None:
                 amplitudes *= math.sqrt(1 - variance) + math.sqrt(variance) * signs(count)
@@ -123,37 +127,37 @@ class Planner:
                 # An example's texts pull in different ways, and a shift of them all would cancel.
                 texts = repeats * len(span)
                 amplitudes *= signs(texts).repeat_interleave(count // texts)
-            if key.ordinal or (key.forward > 0 and span == self._batch.span(key.forward - 1)):
+            if call.ordinal or (call.forward > 0 and span == self._batch.span(call.forward - 1)):
                 # With a sign of its own, one call's effect is not put down to another's inputs.
                 amplitudes *= signs(len(span))[examples]
         # This makes the estimate exact for an example whose rows are all alike.
-        counts = amplitudes.new_zeros(len(span)).index_add_(0, examples, (amplitudes != 0).float())
+        counts = amplitudes.new_zeros(len(span)).index_add_(0, examples, amplitudes.sign().abs())
         weights = amplitudes / ((1 - variance) * counts / repeats + variance)[examples]
         return Rows(examples + span.start, amplitudes, weights, span if is_in_turn else None)
 
     def _place(
-        self, call: Call, order: Order, examples: int, amplitudes: Tensor
+        self, outputs: Outputs, order: Order, examples: int, amplitudes: Tensor
     ) -> tuple[Tensor, int, bool]:
         """Each row's example, an example's texts, and whether the examples come in turn.
 
         It sets the amplitudes of padding to zero.
         """
-        count, stride = len(amplitudes), math.prod(call.shape[order.axis + 1 :])
-        rows = torch.arange(count, device=call.device)
+        count, stride = len(amplitudes), math.prod(outputs.shape[order.axis + 1 :])
+        rows = torch.arange(count, device=outputs.device)
         if order.owners is not None:
-            owners = self._survey.owners[call.shape[0]][order.owners]
-            return owners.to(call.device, torch.long)[rows // stride], 1, False
+            owners = self._survey.owners[outputs.shape[0]][order.owners]
+            return owners.to(outputs.device, torch.long)[rows // stride], 1, False
         if examples > 1 and not order.is_interleaved:
-            stride *= call.shape[order.axis] // examples
-        repeats = self._repeats(call, examples)
+            stride *= outputs.shape[order.axis] // examples
+        repeats = self._repeats(outputs, examples)
         if repeats > 1 and order == Order(0, is_interleaved=True):
             stride = count // (repeats * examples)
         owners = rows // stride % examples
-        if call.mask is not None and call.mask.shape == (examples, count // examples):
+        if outputs.mask is not None and outputs.mask.shape == (examples, count // examples):
             positions = rows // (stride * examples) * stride + rows % stride
-            amplitudes *= _real_tokens(call.mask.to(call.device))[owners, positions]
-        elif repeats > 1 and call.mask is not None and call.mask.numel() == count:
-            amplitudes *= _real_tokens(call.mask.to(call.device)).flatten()
+            amplitudes *= _real_tokens(outputs.mask.to(outputs.device))[owners, positions]
+        elif repeats > 1 and outputs.mask is not None and outputs.mask.numel() == count:
+            amplitudes *= _real_tokens(outputs.mask.to(outputs.device)).flatten()
         return owners, repeats, stride * examples == count
 
 

@@ -12,9 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_slba.arrays import Array
-from torch_slba.layerwise.capture.layers import Kind
-from torch_slba.layerwise.capture.sites import ABSENT, Site
-from torch_slba.layerwise.capture.survey import Survey
+from torch_slba.layerwise.contracts.runner import Survey
+from torch_slba.layerwise.contracts.sites import Kind, Site
 from torch_slba.layerwise.layout.batch import Batch
 from torch_slba.layerwise.layout.rows import Orders, Rows, Sharing
 from torch_slba.transfers import on_host
@@ -26,7 +25,6 @@ _FAR_QUIETER = 0.1
 
 
 class Verdict(NamedTuple):
-    site: Site
     sharing: Sharing
     #: The number of loops before the one that measured it.
     loop: int
@@ -35,10 +33,10 @@ class Verdict(NamedTuple):
 def rows_per_example(survey: Survey, batch: Batch, orders: Orders) -> dict[Site, float]:
     """Of the sites that have a choice. An image's positions always have their own signs."""
     rows: Counter[Site] = Counter()
-    images = {key.site for key in orders if survey.calls[key].is_image}
-    for key, order in orders.items():
-        if order is not None and key.site not in images:
-            rows[key.site] += math.prod(survey.calls[key].shape)
+    images = {call.of for call in orders if survey.calls[call].is_image}
+    for call, order in orders.items():
+        if order is not None and call.of not in images:
+            rows[call.of] += math.prod(survey.calls[call].shape)
     return {site: count / batch.examples for site, count in rows.items() if count > batch.examples}
 
 
@@ -91,7 +89,7 @@ def choose(site: Site, rows: float, respond: Callable[[Sharing], Array]) -> Shar
 
 
 def _weight_inputs(site: Site) -> int:
-    return site.inputs + (site.bias != ABSENT)
+    return site.inputs + site.has_bias
 
 
 @np.errstate(all="ignore")

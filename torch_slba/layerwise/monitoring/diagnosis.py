@@ -9,11 +9,9 @@ import numpy as np
 import torch
 
 from torch_slba.arrays import Array
-from torch_slba.layerwise.capture.sites import TrainedParameters
+from torch_slba.layerwise.contracts.parameters import USUAL_LR, TrainedParameters
 from torch_slba.layerwise.monitoring.history import WINDOW, History
-from torch_slba.layerwise.monitoring.signals import dither_signals
-from torch_slba.layerwise.pacing.check import USUAL_LR
-from torch_slba.layerwise.state import LayerwiseRun
+from torch_slba.layerwise.monitoring.status import Status
 from torch_slba.report import TOO_SHORT
 from torch_slba.transfers import on_host
 
@@ -36,35 +34,33 @@ _SHRINKAGE = 0.25
 
 
 def review(
-    run: LayerwiseRun, members: TrainedParameters, losses: Array
+    history: History, status: Status, members: TrainedParameters, losses: Array
 ) -> tuple[History, list[str]]:
     """The history with this step's finite losses, and the warnings that are newly due."""
-    lr = max(member.rule.lr for member in members)
-    history = run.history.with_ratio(_checked_ratio(run, lr))
-    senses = {member.rule.maximize for member in members}
+    lr = max(member.group.lr for member in members)
+    # The guide's trials judge the step of the default lr.
+    history = history.with_ratio(status.length_ratio * (USUAL_LR / lr if status.structure else 1))
     # A sampler's loss is meant to rise and fall, and so is that of a game.
-    if members.is_sampling or len(senses) > 1:
+    if members.is_sampling or members.is_game:
         return history.without_losses(), []
     if not history.steps:
         # A state of an older format, or a sampler that has cooled, has moved the weights before.
-        history = history._replace(is_whole=not run.sites)
-    history = history.with_losses(-losses if senses.pop() else losses, lr)
+        history = history._replace(is_whole=not status.dithered)
+    history = history.with_losses(-losses if next(iter(members)).group.maximize else losses, lr)
+    history = history._replace(still_steps=(history.still_steps + 1) * status.stands_still)
     history, decay = _review_decay(history, members)
     with np.errstate(over="ignore", invalid="ignore"):
-        found = {"decay": decay, "climb": _climb(history), "stall": _stall(history, run, members)}
-        found["standstill"] = _standstill(history, run)
+        found = {
+            "decay": decay,
+            "climb": _climb(history),
+            "stall": _stall(history, status, members),
+        }
+        found["standstill"] = _standstill(history)
     # A decay that is too strong explains the others.
     if decay or "decay" in history.warned:
         found = {"decay": decay}
     new = {kind: text for kind, text in found.items() if text and kind not in history.warned}
     return history._replace(warned=(*history.warned, *new)), list(new.values())
-
-
-def _checked_ratio(run: LayerwiseRun, lr: float) -> float:
-    if run.guide.structure is None:
-        return run.check.ratio
-    # The guide's probes judge the step of the default lr.
-    return run.guide.length.ratio * USUAL_LR / lr
 
 
 def _climb(history: History) -> str | None:
@@ -83,17 +79,18 @@ def _climb(history: History) -> str | None:
     )
 
 
-def _stall(history: History, run: LayerwiseRun, members: TrainedParameters) -> str | None:
+def _stall(history: History, status: Status, members: TrainedParameters) -> str | None:
     periods, rest = divmod(history.steps, _STALL_STEPS)
     if rest or periods.bit_count() != 1 or history.is_warming_up or not history.is_whole:
         return None
     # A closure that ignores the parameters has a warning of its own.
-    if not run.responds or not _is_level(history):
+    if not status.responds or not _is_level(history):
         return None
     # A schedule shortens the steps on purpose.
     ratio = history.length_ratio * history.lr / history.peak_lr
-    signals = dither_signals(run)
-    dead = [member for member in members if signals.get(member.position, 1) < _LEAST_SIGNAL]
+    signals = status.signals()
+    dead = [member for member in members if member.position not in status.guided]
+    dead = [member for member in dead if signals.get(member.position, 1) < _LEAST_SIGNAL]
     if 2 * sum(m.parameter.numel() for m in dead) > sum(m.parameter.numel() for m in members):
         cause = (
             "Most trained weights have no measurable effect on the outputs, as below dead or "
@@ -113,9 +110,9 @@ def _stall(history: History, run: LayerwiseRun, members: TrainedParameters) -> s
     return f"The run has stalled: its loss has not improved in {history.steps} steps. {cause}"
 
 
-def _standstill(history: History, run: LayerwiseRun) -> str | None:
+def _standstill(history: History) -> str | None:
     """A guide whose rate is zero needs no long wait to be judged."""
-    if run.guide.repetition.still_steps < _STANDSTILL_STEPS or not history.is_whole:
+    if history.still_steps < _STANDSTILL_STEPS or not history.is_whole:
         return None
     gain = history.first[0] - np.mean(history.recent[-_STANDSTILL_STEPS:])
     if gain > _NO_GAIN * abs(history.first[0]) + _STANDARD_ERRORS * history.first_error:
@@ -141,7 +138,7 @@ def _is_level(history: History) -> bool:
 
 def _review_decay(history: History, members: TrainedParameters) -> tuple[History, str | None]:
     """Has the run gained more by shrinking its weights than by lowering its loss?"""
-    decaying = [member for member in members if member.rule.weight_decay and member.is_flat]
+    decaying = [member for member in members if member.group.weight_decay and member.is_flat]
     if not decaying or history.steps % _DECAY_PERIOD != 1 or "decay" in history.warned:
         return history, None
     squares = on_host([torch.linalg.vector_norm(member.widened()) for member in decaying]) ** 2
@@ -151,7 +148,7 @@ def _review_decay(history: History, members: TrainedParameters) -> tuple[History
         return history._replace(decaying=(entries, now)), None
     if not 0 < now < (1 - _SHRINKAGE) * start:
         return history, None
-    decay = float(np.average([member.rule.weight_decay for member in decaying], weights=squares))
+    decay = float(np.average([member.group.weight_decay for member in decaying], weights=squares))
     gain = history.first[0] - np.mean(history.recent[-_DECAY_PERIOD // 2 :])
     if decay * (start - now) / 2 <= gain:
         return history, None

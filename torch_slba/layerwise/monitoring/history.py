@@ -6,12 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_slba.arrays import Array
+from torch_slba.layerwise.numerics.running import LARGEST_LENGTH_RATIO, SLOW, newest_weight
 
 #: Steps whose losses are kept, at the run's start and at its end.
 WINDOW = 50
-# Single checks of the length are noisy. Each step gives the latest one this share.
-_RATIO_SHARE = 0.04
-_LARGEST_RATIO = 16.0
 
 
 class History(NamedTuple):
@@ -34,6 +32,8 @@ class History(NamedTuple):
     decaying: tuple[int, float] = (0, 0.0)
     #: The kinds of warning that were given.
     warned: tuple[str, ...] = ()
+    #: For how many steps the guide's rate has been zero.
+    still_steps: int = 0
 
     def with_losses(self, losses: Array, lr: float) -> "History":
         loss = float(losses.mean())
@@ -55,8 +55,9 @@ class History(NamedTuple):
     def with_ratio(self, ratio: float) -> "History":
         if math.isnan(ratio):
             return self._replace(length_ratio=math.nan, ratios=0)
-        ratio = min(max(ratio, 1 / _LARGEST_RATIO), _LARGEST_RATIO)
+        ratio = min(max(ratio, 1 / LARGEST_LENGTH_RATIO), LARGEST_LENGTH_RATIO)
         if self.ratios:
-            share = max(1 / (self.ratios + 1), _RATIO_SHARE)
-            ratio = self.length_ratio * (ratio / self.length_ratio) ** share
+            ratio = self.length_ratio * (ratio / self.length_ratio) ** newest_weight(
+                self.ratios, SLOW
+            )
         return self._replace(length_ratio=ratio, ratios=self.ratios + 1)

@@ -1,15 +1,13 @@
 """The table of how each parameter is trained, and why not in a better way."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from torch_slba.layerwise.capture.layers import Kind
-from torch_slba.layerwise.guided.structure import Key
-from torch_slba.layerwise.monitoring.signals import dither_signals, guided_signals
-from torch_slba.layerwise.state import LayerwiseRun
+from torch_slba.layerwise.contracts.sites import Kind
+from torch_slba.layerwise.monitoring.status import Status
 from torch_slba.optimizers.settings import read_lr
 
 GUIDED, LAYER, SLOW, UNTRAINED, UNKNOWN = "guided", "layer", "slow dither", "no", "not yet"
@@ -43,17 +41,12 @@ def names_of(model: nn.Module, parameters: Sequence[Tensor]) -> dict[Tensor, str
     return names
 
 
-def rows_of(
-    model: nn.Module,
-    groups: Sequence[dict[str, Any]],
-    run: LayerwiseRun,
-    guided: Mapping[int, Key],
+def summary_rows(
+    model: nn.Module, groups: Sequence[dict[str, Any]], status: Status
 ) -> Iterator[Row]:
-    signals = dither_signals(run) | guided_signals(run.guide, guided)
-    in_layers = {p for site in run.sites if site.kind != Kind.DIRECT for p in site[:2]}
-    direct = {site.weight for site in run.sites if site.kind == Kind.DIRECT}
-    searched = {p for kind in run.orders for p in kind.site[:2]}
-    attributed = {p for kind, order in run.orders.items() if order for p in kind.site[:2]}
+    signals = status.signals()
+    in_layers = {p for site in status.dithered if site.kind != Kind.DIRECT for p in site.positions}
+    direct = {site.weight for site in status.dithered if site.kind == Kind.DIRECT}
     parameters = [parameter for group in groups for parameter in group["params"]]
     positions = {parameter: position for position, parameter in [*enumerate(parameters)][::-1]}
     resting = {p for group in groups if not read_lr(group) for p in group["params"]}
@@ -62,16 +55,16 @@ def rows_of(
             yield Row(name, parameter, UNTRAINED, None, "requires_grad is False")
         elif (position := positions.get(parameter)) is None:
             yield Row(name, parameter, UNTRAINED, None, "the optimizer was not given it")
-        elif position in guided:
+        elif position in status.guided:
             yield Row(name, parameter, GUIDED, signals.get(position))
         elif position in in_layers:
-            is_mean_only = position in searched and position not in attributed
+            is_mean_only = position in status.mean_only
             reason = "its rows follow no example, so it reads only the mean loss" * is_mean_only
-            reason = reason or _why_unguided(name, run)
+            reason = reason or _why_unguided(name, status)
             yield Row(name, parameter, LAYER, signals.get(position), reason)
         elif position in direct:
             yield Row(name, parameter, SLOW, None, "no known kind of layer accounts for its use")
-        elif run.hidden.get(position) is False:
+        elif status.hidden.get(position) is False:
             yield Row(name, parameter, UNTRAINED, None, "the loss does not depend on it")
         elif parameter in resting:
             yield Row(name, parameter, UNTRAINED, None, "its lr is 0")
@@ -79,15 +72,15 @@ def rows_of(
             yield Row(name, parameter, UNKNOWN, None, "no step has moved it")
 
 
-def _why_unguided(name: str, run: LayerwiseRun) -> str:
-    if (structure := run.guide.structure) is None:
+def _why_unguided(name: str, status: Status) -> str:
+    if (structure := status.structure) is None:
         return ""
-    if any(name.startswith(f"{writer}.") for writer, _ in structure.writers):
+    if any(name.startswith(f"{writer.of}.") for writer in structure.writers):
         return "the error at the top of the stream does not fit it"
     return "it is no linear layer that writes to the stream"
 
 
-def as_markdown(rows: Sequence[Row], run: LayerwiseRun) -> str:
+def as_markdown(rows: Sequence[Row], status: Status) -> str:
     """Padded, so that it also reads well in a terminal."""
     entries: Counter[str] = Counter()
     for row in rows:
@@ -96,11 +89,9 @@ def as_markdown(rows: Sequence[Row], run: LayerwiseRun) -> str:
         f"{'not trained' if route == UNTRAINED else route}: {count:,}"
         for route, count in entries.items()
     )
-    notes = [f"Entries after {run.steps:,} steps. {counts[:1].upper()}{counts[1:]}."]
-    if run.steps and run.guide.structure is None:
-        reason = (
-            run.guide.reason or "the settings rule it out, as guided=False or a finite kappa do"
-        )
+    notes = [f"Entries after {status.steps:,} steps. {counts[:1].upper()}{counts[1:]}."]
+    if status.steps and status.structure is None:
+        reason = status.reason or "the settings rule it out, as guided=False or a finite kappa do"
         notes.append(f"There is no guided step: {reason}.")
     table = [_HEADINGS, *(row.cells() for row in rows)]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]

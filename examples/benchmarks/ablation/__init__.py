@@ -1,0 +1,1 @@
+"""The suites that switch off each rule of LayerwiseSLBA."""

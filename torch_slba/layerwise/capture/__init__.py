@@ -1,1 +1,0 @@
-"""Seeing what a closure does with the model, apart from the mathematics."""

@@ -1,0 +1,128 @@
+"""The pipeline for the guide. docs/guided.md derives it."""
+
+import zlib
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import torch
+
+from torch_slba.layerwise.contracts.factors import StepSize
+from torch_slba.layerwise.contracts.parameters import USUAL_LR, TrainedParameters
+from torch_slba.layerwise.contracts.sites import Kind, Layer
+from torch_slba.layerwise.estimators.stream.estimate import estimate
+from torch_slba.layerwise.estimators.stream.guesses import Guess, gather_guesses
+from torch_slba.layerwise.estimators.stream.replays import Replays
+from torch_slba.layerwise.layout.passes import Passes
+from torch_slba.layerwise.length.rate import Rate, damp_spike
+from torch_slba.layerwise.moves import metric
+from torch_slba.layerwise.moves.choice import move_for, observe
+from torch_slba.layerwise.numerics.draws import Draws
+from torch_slba.layerwise.run import Guide, LayerwiseRun
+from torch_slba.layerwise.trials import Trials
+from torch_slba.layerwise.updates import Outcome, Update
+from torch_slba.transfers import on_host
+
+# So many entries of each of the model's arguments tell one batch from another.
+_ENTRIES = 4096
+
+Name = tuple[Layer, str]
+
+
+def guided_step(
+    run: LayerwiseRun, members: TrainedParameters, passes: Passes
+) -> tuple[Outcome, set[int] | None]:
+    """Also the positions that it trains, or None if no parameter may move in this step."""
+    guide, steps, ranks = run.guide, run.guide.stream.steps, passes.ranks
+    assert guide.structure is not None
+    replays = Replays(passes, guide.structure, is_tentative=not steps)
+    found = estimate(guide.stream, replays, Draws(run.seed, run.steps, ranks.rank, "guide"))
+    if found is None:
+        return Outcome(run), None
+
+    head = _free_head(found.guesses, guide.structure.tail[-1], members, passes)
+    own = [guess.unscaled() if guess.name == head else guess for guess in found.guesses]
+    joined, moments = gather_guesses(own, ranks), dict(guide.moments)
+    for guess in joined:
+        if len(sample := guess.sample(members.leader(guess.site))):
+            old = moments.get(guess.name, ())
+            _, moments[guess.name] = observe(guess.site, members, sample, old, steps, metric.GUIDED)
+    # A first step only measures the moments.
+    names = {guess.name for guess in joined} & guide.moments.keys()
+
+    evidence = guide.evidence.updated(found.sums, *_checksums(passes), steps)
+    rate, head_rate, bounds = guide.rate, guide.head_rate, evidence.bounds
+    if evidence.is_fixed != guide.evidence.is_fixed:
+        # The rate of one kind of trial does not hold for the other.
+        rate = head_rate = Rate()
+    damping, error = damp_spike(found.error, guide.error, steps)
+    trials = Trials(replays, members, guide.moments, evidence, damping, run.dither.rounding or 0)
+    rate, below = rate.at_gain(found.head_gain), [g for g in own if g.name in names - {head}]
+    if below and rate.is_due(steps):
+        rate = trials.of_writers(rate, below, found.first_rate)
+    lengths = dict.fromkeys(names, rate.step(bounds, steps))
+    if head in names:
+        head_rate = trials.of_head(head_rate, next(g for g in own if g.name == head))
+        lengths[head] = head_rate.step(bounds, steps)
+
+    lengths = {name: damping * length / USUAL_LR for name, length in lengths.items()}
+    updates = () if evidence.must_wait else _updates(joined, lengths, guide, members)
+    guide = guide._replace(
+        stream=found.state,
+        moments=moments,
+        evidence=evidence,
+        rate=rate,
+        head_rate=head_rate,
+        error=error,
+    )
+    trained = {position for guess in joined for position in guess.site.positions}
+    return Outcome(
+        replace(run, guide=guide), trials.losses, updates
+    ), None if evidence.must_wait else trained
+
+
+def _updates(
+    guesses: list[Guess], lengths: Mapping[Name, float], guide: Guide, members: TrainedParameters
+) -> Iterator[Update]:
+    """``lengths`` are for an lr of 1."""
+    for guess in guesses:
+        if length := lengths.get(guess.name):
+            member, known = members.leader(guess.site), guide.moments[guess.name]
+            move = move_for(guess.site, members, guess.factors(member), known, metric.GUIDED)
+            size = length * member.group.lr
+            time_step = size * guess.scale.to(move.factors.errors)
+            yield Update(
+                move, StepSize(size if member.group.maximize else -size, time_step), guess.layer
+            )
+
+
+def _free_head(
+    guesses: list[Guess], head: Layer, members: TrainedParameters, passes: Passes
+) -> Name | None:
+    """The guess with a rate of its own. Without: `head_rate`.
+
+    At the rate of rotations, a new head hardly grows. Weights can do the head's work themselves,
+    and learn more in the long run under a slow head.
+    """
+    if not passes.ranks.any(any(guess.site.kind == Kind.ROTATION for guess in guesses)):
+        return None
+    own = (guess for guess in guesses if guess.layer == head and guess.site.kind != Kind.ROTATION)
+    # No replay would show the change of a tied embedding.
+    tables = {site.weight for site in passes.survey.sizes if site.kind == Kind.TABLE}
+    return next((guess.name for guess in own if not guess.site.positions & tables), None)
+
+
+def _checksums(passes: Passes) -> tuple[int, int]:
+    """Of all ranks' arguments of the model, and of their losses."""
+    tensors = [each.flatten() for each in passes.survey.arguments if each.numel()]
+    samples = [
+        each[torch.arange(_ENTRIES, device=each.device) * len(each) // _ENTRIES].real.float()
+        for each in tensors
+    ]
+    own = (
+        zlib.crc32(on_host(samples).tobytes() if samples else b""),
+        zlib.crc32(passes.centre.tobytes()),
+    )
+    arguments, losses = (
+        zlib.crc32(repr([*each]).encode()) for each in zip(*passes.ranks.gather(own), strict=True)
+    )
+    return arguments, losses

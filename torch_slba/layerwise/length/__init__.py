@@ -1,0 +1,1 @@
+"""From losses to the length of a step. Nothing here sees the model."""

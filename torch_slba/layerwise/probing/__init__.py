@@ -1,1 +1,0 @@
-"""The forward passes of a step. They change nothing that lasts."""

@@ -1,1 +1,0 @@
-"""The metric, each kind of parameter's move, and its rounding."""

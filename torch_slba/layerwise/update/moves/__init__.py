@@ -1,1 +1,0 @@
-"""From the measured displacements to the move of each kind of parameter."""
