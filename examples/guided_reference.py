@@ -1,13 +1,15 @@
 """LayerwiseSLBA's guided step in one plain file, to read beside docs/guided.md.
 
-It trains the weights of the layers that write to a residual stream, for a narrow head that reads
-the stream with no norm, and a loss for each of many tokens. The package finds those layers by
-itself, and serves most of these passes from a cache. The tests check the package against this file.
+It has every rule of the step's length. It trains the weights or the rotations of the layers that
+write to a residual stream, and the weight of a narrow head that reads the stream with no norm, from
+a loss for each token. The package finds those layers by itself, and serves most of these passes
+from a cache. The tests check the package against this file.
 Run ``python examples/guided_reference.py``.
 """
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
@@ -18,20 +20,69 @@ Closure = Callable[[], Tensor]
 Shifts = dict[nn.Module, Callable[[Tensor], Tensor]]
 
 
+@dataclass
+class Rate:
+    """Part 4. ``shift`` is how far a rate of 1 moves the top, relative to its size."""
+
+    trials: int = 0
+    size: float = 0.0
+    sign: float = 1.0
+    shift: float = 0.0
+    gain: float = 0.0
+
+    def trust(self, bounds: tuple[float, float]) -> float:
+        return min(max(self.sign, bounds[0]), bounds[1])
+
+    def to_try(self, bounds: tuple[float, float], first: float) -> float:
+        return max(self.size * self.trust(bounds), 0.003 / self.shift) if self.trials else first
+
+    def follow_gain(self, gain: float) -> None:
+        if self.trials and gain:
+            self.size = min(self.size * self.gain / gain, 0.5 / self.shift)
+        self.gain = gain
+
+    def learn(self, tried: float, down: Tensor, up: Tensor, shift: float) -> None:
+        """``down`` and ``up`` hold the change of each example's loss at the trial's two ends."""
+        slopes, curvature = (up - down) / 2, float((up + down).sum())
+        variance = len(slopes) * slopes.var() if len(slopes) > 1 else 0
+        steepness = math.sqrt(slopes.sum() ** 2 + variance)
+        best = tried * steepness / curvature if curvature > 0 else math.inf
+        self.trials += 1
+        weight = max(self.trials**-0.5, 0.3)
+        self.shift += weight * (shift / tried - self.shift)
+        if self.trials > 1:
+            best_size = self.size * min(max(best / self.size, 1 / 4), 4) ** weight
+        else:
+            best_size = best
+        self.size = min(max(best_size, 0.003 / 16 / self.shift), 0.5 / self.shift)
+        if tried < 2 * best:
+            weight = max(1 / self.trials, 0.1)
+            self.sign += weight * (float(slopes.sum()) / steepness - self.sign)
+
+    def length(self, bounds: tuple[float, float], steps: int) -> float:
+        """Part 5."""
+        rate = self.size * self.trust(bounds)
+        longer = min(2 * self.trust(bounds) ** 2 * rate, 0.1 / self.shift)
+        return min(steps / 4, 1) * max(rate, longer)
+
+
 class GuidedReference:
-    """Tensors are shaped (examples, tokens, features). ``writers`` go from the bottom up."""
+    """Tensors are shaped (examples, tokens, features). ``writers`` go from the bottom up.
+
+    A writer may have one block of `add_rotations`. The head trains if its weight requires grad.
+    """
 
     def __init__(self, writers: list[nn.Linear], head: nn.Linear, lr: float = 0.3) -> None:
         self.writers, self.head, self.lr = writers, head, lr
-        self.steps = self.probes = 0
-        self.rate = self.size = self.shift = self.error = 0.0
-        self.sign = 1.0
+        self.steps = self.repeats = 0
+        self.rate, self.head_rate, self.error, self.is_fixed = Rate(), Rate(), 0.0, False
+        self.last_batch = self.last_losses = torch.empty(0)
         self.means: dict[object, Tensor] = {}
         self.shares: dict[nn.Module, Tensor] = {}
 
-    def running(self, name: object, value: Tensor) -> Tensor:
-        share = max(1 / (self.steps + 1), 0.1)
-        self.means[name] = torch.lerp(self.means.get(name, value), value, share)
+    def running(self, name: object, value: Tensor, least: float = 0.1) -> Tensor:
+        weight = min(max(1 / (self.steps + 1), least), 1)
+        self.means[name] = torch.lerp(self.means.get(name, value), value, weight)
         return self.means[name]
 
     def forward(self, closure: Closure, shifts: Shifts) -> tuple[Tensor, dict[nn.Module, Tensor]]:
@@ -49,72 +100,103 @@ class GuidedReference:
         return losses, inputs
 
     @torch.no_grad()
-    def step(self, closure: Closure) -> Tensor:
+    def step(self, closure: Closure, batch: Tensor) -> Tensor:
+        """``batch`` is what the closure gives to the model."""
         centre, inputs = self.forward(closure, {})
-        size = inputs[self.head].abs().mean()
+        head, top = self.head, inputs[self.head]
+        size, count = float(top.abs().mean()), centre.numel()
 
         # 1. The error at the top: dither each logit, and apply the head's weight transposed.
         def slope_along(unit: Tensor) -> Tensor:
-            ends = [self.forward(closure, {self.head: lambda _, s=s: s * unit})[0] for s in (1, -1)]
+            ends = [self.forward(closure, {head: lambda _, s=s: s * unit})[0] for s in (1, -1)]
             return (ends[0] - ends[1]) / (2 * unit.sum())
 
-        units = 1e-4 * torch.eye(self.head.out_features, dtype=centre.dtype)
-        error = torch.stack([*map(slope_along, units)], -1) @ self.head.weight
+        units = 1e-4 * torch.eye(head.out_features, dtype=centre.dtype)
+        in_logits = torch.stack([*map(slope_along, units)], -1)
+        error = in_logits @ head.weight
         squares = error.square().sum((0, 1))
-        direction = error / (1 + self.running("error", squares / squares.mean()))
-        is_live = error.any(-1)
+        direction = error / (1 + self.running("squares", squares / squares.mean()))
 
-        # 2. Each writer's share of that error.
+        # 2. Each writer's share of that error. A head is to lower the loss as fast as a writer.
         if self.steps % 8 == 0:
-            shift = direction * 0.05 * size / direction[is_live].abs().mean()
-            self.measure_shares(closure, inputs[self.head], error, shift)
+            shift = direction * 0.05 * size / direction.abs().mean()
+            self.measure_shares(closure, top, error, shift)
         used = [layer for layer in self.writers if self.shares[layer][1] >= 0.15]
+        errors = {layer: self.shares[layer][0] * self.own_error(layer, direction) for layer in used}
+        gain = float((direction * error).sum() / in_logits.square().sum())
+        is_head_free = head.weight.requires_grad and hasattr(used[-1], "rotation")
+        if head.weight.requires_grad:
+            errors[head] = in_logits if is_head_free else gain * in_logits
 
-        # 3. The moves, in the metric of the earlier steps' inputs and of this batch's.
-        def moves(rows: Tensor) -> dict[nn.Module, Tensor]:
-            return {
-                layer: self.shares[layer][0]
-                * self.move(layer, inputs[layer][rows], direction[rows])
-                for layer in used
-            }
-
-        rms = float(direction[is_live].square().sum(1).mean().sqrt())
+        # A spike moves the weights no further than twice the usual error would.
+        rms = float(direction.square().sum(2).mean().sqrt())
         damping = min(2 * self.error / rms, 1) if self.steps else 1
         self.error += max(1 / (self.steps + 1), 0.1) * (damping * rms - self.error)
+        bounds, holds_out = self.review_batch(batch, centre, direction.norm(dim=2))
+        self.rate.follow_gain(gain * head.weight.requires_grad)
+
+        # 3. The moves, from some of the examples.
+        def move(layer: nn.Module, examples: Tensor) -> Tensor:
+            rows = (each[layer][examples].flatten(0, 1) for each in (inputs, errors))
+            return damping * self.move(layer, *rows) / count
 
         # 4. The rate. Each half of the batch is shifted as the other half's move would shift it.
-        if self.steps and (self.probes < 6 or self.steps % 8 == 0):
-            is_odd = (torch.arange(len(centre)) % 2 == 1)[:, None]
-            by_half = [(half, moves(is_live & ~half)) for half in (is_odd, ~is_odd)]
-            parts = [(half, m, 2 * (is_live & ~half).sum() / is_live.sum()) for half, m in by_half]
-            alignment = sum(self.shares[layer][1] for layer in used)
-            first = float(0.05 * size * math.sqrt(error.shape[-1]) / (alignment * rms))
-            rate = max(self.rate, 0.003 / self.shift) if self.probes else first
+        is_odd = torch.arange(len(centre)) % 2 == 1
+        everyone = is_odd | ~is_odd
+        pairs = [(is_odd, ~is_odd), (~is_odd, is_odd)] if holds_out else [(everyone, everyone)]
 
-            def probe(factor: float) -> tuple[Tensor, Tensor]:
-                def shift_of(layer: nn.Module) -> Callable[[Tensor], Tensor]:
-                    return lambda x: (
-                        factor * sum(w * h[..., None] * x @ m[layer].T for h, m, w in parts)
-                    )
+        def preview(layer: nn.Module, factor: float) -> Callable[[Tensor], Tensor]:
+            turned = layer.weight if hasattr(layer, "rotation") else torch.eye(layer.out_features)
+            moves = [(own, turned.to(top) @ move(layer, other)) for own, other in pairs]
+            factor *= len(pairs)
+            return lambda x: factor * sum(own[:, None, None] * x @ m.T for own, m in moves)
 
-                losses, seen = self.forward(closure, {layer: shift_of(layer) for layer in used})
-                return (losses - centre).sum(1), (seen[self.head] - inputs[self.head]).abs().mean()
+        def try_out(layers: list[nn.Module], factor: float) -> tuple[Tensor, Tensor]:
+            losses, seen = self.forward(closure, {each: preview(each, factor) for each in layers})
+            return (losses - centre).sum(1), (seen[head] - top).abs().mean() / size
 
-            (forward, ahead), (backward, behind) = probe(-damping * rate), probe(damping * rate)
-            self.adapt(rate, forward, backward, float((ahead + behind) / (2 * size)))
+        lengths = {}
+        if self.steps:
+            below = [layer for layer in errors if not (layer is head and is_head_free)]
+            if self.rate.trials < 6 or self.steps % 8 == 0:
+                alignment = float(sum(self.shares[layer][1] for layer in used))
+                first = 0.05 * size * math.sqrt(error.shape[-1]) / (alignment * rms)
+                tried = self.rate.to_try(bounds, first)
+                (down, ahead), (up, behind) = try_out(below, -tried), try_out(below, tried)
+                self.rate.learn(tried, down, up, float(ahead + behind) / 2)
+            lengths = dict.fromkeys(below, self.rate.length(bounds, self.steps))
+        if self.steps and is_head_free:
+            # Over rotations, the head has a rate of its own, which is tried in every step.
+            shift = float(preview(head, 1)(top).abs().mean() / head(top).abs().mean())
+            tried = self.head_rate.to_try(bounds, 0.05 / shift)
+            down, up = (try_out([head], sign * tried)[0] for sign in (-1, 1))
+            self.head_rate.learn(tried, down, up, tried * shift)
+            lengths[head] = self.head_rate.length(bounds, self.steps)
 
-        # 5. The step. It may double the rate, while it shifts the top by a tenth at most.
-        longer = min(2 * self.sign**2 * self.rate, 0.1 / self.shift) if self.probes else 0
-        length = self.lr / 0.3 * min(self.steps / 4, 1) * damping * max(self.rate, longer)
-        for layer, move in moves(is_live).items() if self.steps else ():
-            layer.weight -= length * move
-        for layer in used:
+        # 5. The step. It stands still once, to see whether the losses repeat with the batch.
+        for layer, length in lengths.items() if self.repeats != 4 else ():
+            self.write(layer, -self.lr / 0.3 * length * move(layer, everyone))
+        for layer in errors:
             rows = inputs[layer].flatten(0, 1)
-            self.running((layer, "squares"), rows.square().mean(0))
-            rows = rows / self.units(layer)
-            self.running((layer, "moment"), rows.T @ rows / len(rows))
+            self.running(layer, rows.T @ rows / len(rows))
         self.steps += 1
         return centre.mean()
+
+    def review_batch(self, batch: Tensor, losses: Tensor, sizes: Tensor) -> tuple[tuple, bool]:
+        """The bounds on the trials' sign, and whether the batch can hold anything out."""
+        is_same, was_fixed, rows = torch.equal(batch, self.last_batch), self.is_fixed, sizes.numel()
+        if self.repeats == 4:
+            self.is_fixed = torch.equal(losses, self.last_losses)
+        self.is_fixed, self.repeats = self.is_fixed and is_same, (self.repeats + 1) * is_same
+        self.last_batch, self.last_losses = batch, losses
+        if self.is_fixed != was_fixed:
+            self.rate, self.head_rate = Rate(), Rate()
+        means = self.running("sizes", torch.stack([sizes, sizes**2]).mean((1, 2)), rows / 32)
+        evenness = float(means[0] ** 2 / means[1])
+        if self.is_fixed or rows == 1:
+            return (0, 1 if self.is_fixed else evenness), False
+        least = evenness / 2 if rows <= 32 else 0
+        return (least, min(max(least, evenness * rows / 8), 1)), True
 
     def measure_shares(self, closure: Closure, top: Tensor, error: Tensor, shift: Tensor) -> None:
         """Each example shifts one writer. A share comes with the cosine of its change and e."""
@@ -134,46 +216,44 @@ class GuidedReference:
             new = figures[index :: len(lower)].mean(0)
             self.shares[layer] = (new + self.shares.get(layer, new)) / 2
 
-    def units(self, layer: nn.Module) -> Tensor:
-        squares = self.means[layer, "squares"]
-        return (squares + squares.median()).sqrt()
+    def own_error(self, layer: nn.Linear, error: Tensor) -> Tensor:
+        """A rotation's error is Wᵀe, scaled to lower the loss as fast as e would."""
+        if not hasattr(layer, "rotation"):
+            return error
+        own = error @ layer.weight
+        return own * error.square().sum() / own.square().sum()
 
     def move(self, layer: nn.Module, inputs: Tensor, errors: Tensor) -> Tensor:
-        """mean(e xᵀ) (A + A_batch / 2 + 1)⁻¹, with x in units of its features' sizes."""
-        rows = inputs / self.units(layer)
-        metric = self.means[layer, "moment"] + rows.T @ rows / (2 * len(rows))
-        metric = metric + torch.eye(len(metric))
-        return errors.T @ torch.linalg.solve(metric, rows.T).T / self.units(layer) / len(rows)
+        """Σ e xᵀ (A + ā + B / 2)⁻¹, or for a rotation the skew S of the Lyapunov equation."""
+        moment, force = self.means[layer], errors.T @ inputs
+        metric = moment + moment.diagonal().mean() * torch.eye(len(moment))
+        if not hasattr(layer, "rotation"):
+            return force @ torch.linalg.inv(metric + inputs.T @ inputs / (2 * len(inputs)))
+        values, axes = torch.linalg.eigh(metric)
+        return axes @ (axes.T @ (force - force.T) @ axes / (values[:, None] + values)) @ axes.T
 
-    def adapt(self, rate: float, forward: Tensor, backward: Tensor, shift: float) -> None:
-        """``forward`` and ``backward`` hold the change of each example's loss."""
-        slopes, curvature = (backward - forward) / 2, float((forward + backward).sum())
-        steepness = math.sqrt(slopes.sum() ** 2 + len(slopes) * slopes.var())
-        best = rate * steepness / curvature if curvature > 0 else math.inf
-        self.probes += 1
-        share = max(self.probes**-0.5, 0.3)
-        self.shift += share * (shift / rate - self.shift)
-        if self.probes == 1:
-            self.size = min(best, 0.1 / self.shift)
+    def write(self, layer: nn.Linear, change: Tensor) -> None:
+        if hasattr(layer, "rotation"):
+            identity = torch.eye(len(change))
+            cayley = torch.linalg.solve(identity - change / 2, identity + change / 2)
+            layer.rotation.copy_(layer.rotation @ cayley)
         else:
-            self.size *= min(max(best / self.size, 1 / 4), 4) ** share
-        self.size = min(max(self.size, 1e-4 / self.shift), 0.5 / self.shift)
-        if rate < 2 * best:
-            share = max(1 / (self.probes + 3), 0.1)
-            self.sign += share * (float(slopes.sum()) / steepness - self.sign)
-        self.rate = self.size * max(self.sign, 0)
+            layer.weight += change
 
 
 class Network(nn.Module):
-    def __init__(self, inputs: int = 12, hidden: int = 24, classes: int = 4) -> None:
+    def __init__(
+        self, blocks: int = 3, inputs: int = 12, hidden: int = 24, classes: int = 4
+    ) -> None:
         super().__init__()
-        self.readers = nn.ModuleList(nn.Linear(inputs, hidden) for _ in range(3))
-        self.writers = nn.ModuleList(nn.Linear(hidden, inputs, bias=False) for _ in range(3))
-        self.head = nn.Linear(inputs, classes)
+        self.readers = nn.ModuleList(nn.Linear(inputs, hidden) for _ in range(blocks))
+        self.writers = nn.ModuleList(nn.Linear(hidden, inputs, bias=False) for _ in range(blocks))
+        self.head = nn.Linear(inputs, classes, bias=False)
+        self.readers.requires_grad_(False)
 
     def forward(self, stream: Tensor) -> Tensor:
         for reader, writer in zip(self.readers, self.writers, strict=True):
-            stream = stream + writer(reader(stream).relu())
+            stream = stream + writer(reader(stream).tanh())
         return self.head(stream)
 
     def losses(self, tokens: Tensor) -> Tensor:
@@ -187,6 +267,6 @@ if __name__ == "__main__":
     network = Network().double()
     optimizer = GuidedReference(list(network.writers), network.head)
     for step, batch in enumerate(torch.randn(41, 8, 10, 12, dtype=torch.float64)):
-        loss = optimizer.step(lambda batch=batch: network.losses(batch))
+        loss = optimizer.step(lambda batch=batch: network.losses(batch), batch)
         if step % 10 == 0:
             print(f"Step {step}: loss {loss:.3f}")

@@ -3,10 +3,11 @@
 import pytest
 import torch
 from guided.guided_cases import LENGTH, USED, WIDTH, Case, Residual
+from layerwise.layerwise_cases import saved
 from torch.nn import functional as F
-from torch_slba.layerwise.guided.evidence import Evidence
 
 from torch_slba import LayerwiseSLBA
+from torch_slba.layerwise.length.evidence import Evidence
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -35,32 +36,28 @@ def first_token(examples, pools=False):
     return Case(model, losses, examples)
 
 
-@pytest.mark.parametrize(
-    ("errors", "bounds"),
-    [
-        ([3], (0, 1)),
-        ([3] * 4, (0.5, 0.5)),
-        ([3] * 16, (0.5, 1)),
-        ([3] + [0] * 15, (1 / 32, 1 / 8)),
-        ([1, 3] * 16, (0.4, 1)),
-        ([1, 3] * 100, (0, 1)),
-    ],
-)
-def test_the_bounds_on_the_sign_follow_the_rows_and_their_evenness(errors, bounds):
-    sums = [len(errors), sum(errors), sum(error**2 for error in errors)]
-    assert Evidence().updated(sums, 0).bounds == pytest.approx(bounds)
-
-
-def test_single_rows_show_their_evenness_over_several_steps():
+def bounds(*batches):
+    """On the trials' sign, after batches whose rows have these errors."""
     evidence = Evidence()
-    for step, error in enumerate([0.0, 0.0, 2.0, 0.0]):
-        evidence = evidence.updated([1, error, error**2], step)
-    assert evidence.bounds == pytest.approx((0, 1 / 4))
+    for step, errors in enumerate(batches):
+        sums = [len(errors), sum(errors), sum(error**2 for error in errors)]
+        evidence = evidence.updated(sums, step, step, step)
+    return evidence.bounds
+
+
+def test_only_a_few_rows_that_are_all_wrong_overrule_the_trials():
+    assert bounds([3] * 4)[0] > 10 * bounds([3] + [0] * 15)[0]
+    assert bounds([3] * 200) == (0, 1)
+
+
+def test_a_rare_error_gets_a_short_step_however_sure_the_trials_are():
+    assert bounds([3] + [0] * 15)[1] < 0.2 < bounds([3] * 4)[1] < bounds([3] * 16)[1] == 1
+    assert bounds(*5 * ([0], [0], [0], [0], [0], [0], [0], [2]))[1] < 0.2 < bounds([2], [3])[1]
 
 
 @pytest.mark.parametrize("pools", [False, True])
 def test_a_text_is_one_row(pools):
-    assert first_token(3, pools).train(1, guided=True)._run.guide.evidence.rows == 3
+    assert saved(first_token(3, pools).train(1, guided=True), "guide", "evidence", "rows") == 3
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -73,10 +70,9 @@ def test_many_classes_are_learnt_from_the_smallest_batches(examples, seed):
     assert case.held_out() < 0.7 * before
 
 
-def test_a_small_batch_that_repeats_is_noticed_and_learnt_by_heart():
+def test_a_small_batch_that_repeats_is_learnt_by_heart():
     case, tokens = first_token(4), torch.arange(4)[:, None].expand(-1, LENGTH)
     optimizer = LayerwiseSLBA(case.model, guided=True, seed=0)
     for _ in range(40):
         loss = optimizer.step(lambda: case.losses(tokens))
-    assert optimizer._run.guide.repetition.is_known
     assert loss < 0.05

@@ -10,7 +10,6 @@ from guided.guided_cases import (
     KINDS,
     LENGTH,
     USED,
-    VOCABULARY,
     WIDTH,
     Residual,
     answers,
@@ -227,29 +226,6 @@ def test_a_new_head_learns_however_slow_the_rotations_are(rotations_lr, sign):
     assert case.held_out() < before / 10
 
 
-def test_only_an_untied_head_over_rotations_has_a_rate_of_its_own():
-    tied = rotated_with_head()
-    tied.model.table.weight = tied.model.head.weight
-    cases = rotated_with_head(), tied, residual()
-    assert [case.train(4, guided=True)._run.guide.head_length.probes for case in cases] == [3, 0, 0]
-
-
-def test_a_head_that_doubles_between_two_probes_quarters_the_rate():
-    rates = []
-    for factor in (1, 2):
-        torch.manual_seed(0)
-        case = residual(
-            Residual(classes=1), lambda outputs, labels: (outputs[..., 0] - labels) ** 2
-        )
-        optimizer = case.train(9, guided=True)
-        optimizer.param_groups[0]["lr"] = 0.3
-        case.model.head.weight.data *= factor
-        optimizer.step(case.closure())
-        rates.append(optimizer._run.guide.length.rate)
-    # The damping of the error's features is a running mean, and nearly the same in both runs.
-    assert rates[1] == pytest.approx(rates[0] / 4, rel=0.01)
-
-
 def test_a_group_moves_by_its_own_rate():
     changes = []
     for lr in (0.3, 0.03):
@@ -292,33 +268,6 @@ def test_a_fitted_model_stays_fitted():
     before = case.held_out()
     case.train(30, guided=True)
     assert case.held_out() < 1.01 * before
-
-
-def test_a_batch_that_repeats_is_learnt_by_heart():
-    # No example tells anything of the other.
-    tokens, labels = torch.randint(VOCABULARY, (2, 2, LENGTH))
-    model = Residual(classes=VOCABULARY)
-    model.table = nn.Embedding(VOCABULARY, WIDTH).requires_grad_(False)
-    optimizer = LayerwiseSLBA(model, guided=True, seed=0)
-    for _ in range(40):
-        loss = optimizer.step(lambda: token_losses(model(tokens), labels))
-    assert loss < 0.05
-    assert optimizer._run.guide.repetition.is_known
-
-    optimizer.step(lambda: token_losses(model(tokens.flip(0)), labels))
-    assert not optimizer._run.guide.repetition.is_known
-
-
-def test_a_guide_that_stops_with_no_gain_says_so():
-    def opposed(logits, labels):
-        # Neighbouring examples fall into different halves of the batch.
-        targets = torch.randn(()).abs() * (-1) ** torch.arange(len(labels))
-        return (logits[..., 0] - 10 * targets[:, None]).square()
-
-    case = residual(Residual(classes=1), opposed)
-    with pytest.warns(RuntimeWarning, match="The guided step has stopped"):
-        optimizer = case.train(16, guided=True)
-    assert not optimizer._run.guide.repetition.is_known
 
 
 @pytest.mark.parametrize("head", ["classifier", "module"])

@@ -48,7 +48,7 @@ def modes():
 
 
 def step_with_signal(optimizer, closure, moment=None):
-    """The first moment at which each function that enters or leaves a block is called or returns."""
+    """Gives the first moments at which the entry or the exit of each block begins and ends."""
     moments, clock = {}, iter(range(sys.maxsize))
 
     def tracer(frame, event, _):

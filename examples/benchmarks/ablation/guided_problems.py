@@ -1,10 +1,10 @@
 """Cheap forms of the tasks that get the guided step: two blocks of a pretrained transformer."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import replace
 from functools import cache, partial
-from itertools import islice, repeat
+from itertools import chain, islice, repeat
 from pathlib import Path
 
 import torch
@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from ..language import data, models, tasks
 from ..language.suite import POS, TREC, bert_rotations
 from ..methods.finetune import adam
-from ..problems.base import Closure, Task
+from ..problems.base import Task
 from .problem import Problem
 
 #: Takes a seed, the data's files and the batch's size.
@@ -100,17 +100,12 @@ def untrained(seed: int) -> Task:
     return Task(model, closures, torch.no_grad(lambda: (float(losses(held_out).mean()), 0.0)))
 
 
-def relabelled(build: Build, seed: int, **settings: object) -> Task:
-    """After 40 steps, the head's outputs change their places."""
+def misled(build: Build, seed: int, **settings: object) -> Task:
+    """In the first eight steps, every second example's loss has the wrong sign."""
     task = build(seed, **settings)
-
-    def closures() -> Iterator[Closure]:
-        yield from islice(task.closures, 40)
-        for parameter in task.model.head.parameters():
-            parameter.data = parameter.data.roll(1, 0)
-        yield from task.closures
-
-    return replace(task, closures=closures())
+    signs = (-1) ** torch.arange(settings["size"])[:, None]
+    wrong = (lambda closure=closure: signs * closure() for closure in islice(task.closures, 8))
+    return replace(task, closures=chain(wrong, task.closures))
 
 
 def problem(build: Build, files: tuple[str, ...], batch: int, steps: int, **settings) -> Problem:
@@ -118,12 +113,11 @@ def problem(build: Build, files: tuple[str, ...], batch: int, steps: int, **sett
 
 
 tagger, classifier = labeller(tasks.tagged_words), labeller(tasks.questions)
-fitted_tagger = partial(fitted, tagger)
 PROBLEMS = {
     "language": problem(language_model(), TREC, 8, 25),
     "lora": problem(language_model(partial(models.lora, layers=WRITERS)), TREC, 8, 25),
     "tagger": problem(tagger, POS, 8, 30),
-    "constant_rate": problem(tagger, POS, 8, 60, decays=False),
+    "long_run": problem(tagger, POS, 4, 200),
     "untrained": Problem(untrained, 60, decays=False),
     "classifier": problem(classifier, TREC, 16, 40),
     "rotated": problem(labeller(tasks.questions, bert_rotations), TREC, 16, 30),
@@ -132,6 +126,6 @@ PROBLEMS = {
     "repeated": problem(partial(repeated, language_model()), TREC, 8, 30),
     "spikes": problem(partial(with_spikes, tagger), POS, 8, 30),
     "fitted": problem(partial(fitted, classifier), TREC, 2, 120),
-    "fitted_tagger": problem(fitted_tagger, POS, 8, 30),
-    "relabelled": problem(partial(relabelled, fitted_tagger), POS, 8, 100),
+    "fitted_tagger": problem(partial(fitted, tagger), POS, 8, 30),
+    "misled": problem(partial(misled, tagger), POS, 8, 60),
 }

@@ -33,7 +33,10 @@ class Evidence(NamedTuple):
 
     @property
     def holds_out(self) -> bool:
-        """Whether a trial can judge a move on rows that it was not made from."""
+        """Whether a trial can judge a move on rows that it was not made from.
+
+        Without: `single_row`.
+        """
         return self.rows > 1 and not self.is_fixed
 
     @property

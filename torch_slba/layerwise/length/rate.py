@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from torch_slba.layerwise.length.parabolas import Parabolas
-from torch_slba.layerwise.numerics.running import newest_weight
+from torch_slba.layerwise.numerics.running import LARGEST_LENGTH_RATIO, newest_weight
 
 #: The least and the most that the sign counts for.
 Bounds = tuple[float, float]
@@ -17,23 +17,24 @@ Bounds = tuple[float, float]
 class RateRule(NamedTuple):
     """Shifts are those of the top of the stream, relative to its mean size."""
 
-    #: Trials are made in so many first steps, and then in one step of each period.
+    #: Trials are made in so many first steps, and then once in a period. Without: `first_trials`.
     first_trials: int = 6
     period: int = 8
+    #: The first steps rise to their length in so many. Without: `ramp`.
     ramp_steps: int = 4
     #: One trial may ask for this factor on the size at most, and gets at least this power of it.
     largest_factor: float = 4
     least_weight: float = 0.3
-    #: The guide is trusted at first as if this many trials had confirmed it.
-    trusted_trials: int = 3
+    #: A trial that goes this many times too far says nothing of the sign. Without: `far_trials`.
     farthest_trial: float = 2
-    least_shift: float = 1e-4
+    #: A trial shifts at least so far, and so many times the rounding. Without: `least_trial`.
     least_trial: float = 0.003
-    small_shift: float = 0.1
-    largest_shift: float = 0.5
-    #: A trial must also shift by this many times the outputs' rounding.
     roundings: int = 4
-    #: Errors above this many times their running RMS move the weights no further.
+    #: A step may double its rate up to this shift. Without: `doubling`.
+    small_shift: float = 0.1
+    #: Without: `largest_shift`.
+    largest_shift: float = 0.5
+    #: Errors above this many times their running RMS move no further. Without: `spike_damping`.
     largest_error: float = 2
 
 
@@ -74,6 +75,7 @@ class Rate(NamedTuple):
         """The move's effect on a head's outputs is the rate times the head's gain.
 
         A new head's gain grows faster than trials can follow, and each overshoot adds to it.
+        Without: `head_gain`.
         """
         if not (self.trials and self.gain and gain):
             return self._replace(gain=gain)
@@ -82,22 +84,20 @@ class Rate(NamedTuple):
 
     def updated(self, trial: Trial, bounds: Bounds) -> "Rate":
         slope, curvature = (float(each.sum()) for each in trial.along_move)
+        # Noise must not pass for a flat slope. Without: `slope_error`.
         steepness = math.hypot(slope, trial.along_move.slope_error)
         best = trial.rate * steepness / curvature if curvature > 0 else math.inf
         weight = max((self.trials + 1) ** -0.5, RULE.least_weight)
         shift = self.shift + weight * (trial.shift / trial.rate - self.shift)
         size = self.size * _bounded(best / self.size) ** weight if self.trials else best
-        # From far below, the size could not rise again in time when new data comes.
-        size = min(max(size, RULE.least_shift / shift), RULE.largest_shift / shift)
-        weight = newest_weight(self.trials + RULE.trusted_trials)
+        least = RULE.least_trial / LARGEST_LENGTH_RATIO
+        size = min(max(size, least / shift), RULE.largest_shift / shift)
         # Where both ends are far uphill, the higher one need not lie on the side of the slope.
-        weight *= trial.rate < RULE.farthest_trial * best
+        weight = newest_weight(self.trials) * (trial.rate < RULE.farthest_trial * best)
         sign = self.sign + weight * ((slope / steepness if steepness else 0.0) - self.sign)
         new = self._replace(trials=self.trials + 1, size=size, sign=sign, shift=shift)
-        taken, wanted = (
-            self.size * self.trust(bounds),
-            _bounded(best / size) * size * new.trust(bounds),
-        )
+        taken = self.size * self.trust(bounds)
+        wanted = _bounded(best / size) * size * new.trust(bounds)
         return new._replace(ratio=_bounded(wanted / taken) if taken else math.nan)
 
     def step(self, bounds: Bounds, steps: int) -> float:
