@@ -56,7 +56,7 @@ class Rate:
             best_size = best
         self.size = min(max(best_size, 0.003 / 16 / self.shift), 0.5 / self.shift)
         if tried < 2 * best:
-            weight = max(1 / self.trials, 0.1)
+            weight = max(1 / (self.trials + 3), 0.1)
             self.sign += weight * (float(slopes.sum()) / steepness - self.sign)
 
     def length(self, bounds: tuple[float, float], steps: int) -> float:
@@ -226,7 +226,8 @@ class GuidedReference:
     def move(self, layer: nn.Module, inputs: Tensor, errors: Tensor) -> Tensor:
         """Σ e xᵀ (A + ā + B / 2)⁻¹, or for a rotation the skew S of the Lyapunov equation."""
         moment, force = self.means[layer], errors.T @ inputs
-        metric = moment + moment.diagonal().mean() * torch.eye(len(moment))
+        damping = 0.2 if hasattr(layer, "rotation") else 1
+        metric = moment + damping * moment.diagonal().mean() * torch.eye(len(moment))
         if not hasattr(layer, "rotation"):
             return force @ torch.linalg.inv(metric + inputs.T @ inputs / (2 * len(inputs)))
         values, axes = torch.linalg.eigh(metric)

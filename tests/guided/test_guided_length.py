@@ -50,8 +50,8 @@ def test_trials_that_often_have_the_wrong_sign_keep_the_rate():
     assert values(run(200 * [0.5], noise=1)).mean() == pytest.approx(0.5, abs=0.21)
 
 
-def test_one_wrong_sign_at_the_start_is_soon_outweighed():
-    assert values(run([-3, 3, 3, 3]))[-1] > 1
+def test_one_wrong_sign_at_the_start_does_not_stop_the_guide():
+    assert values(run([-3]))[0] > 1
 
 
 def test_one_wild_trial_changes_the_rate_by_little():

@@ -17,7 +17,7 @@ from torch_slba.layerwise.length.rate import Rate, damp_spike
 from torch_slba.layerwise.moves import metric
 from torch_slba.layerwise.moves.choice import move_for, observe
 from torch_slba.layerwise.numerics.draws import Draws
-from torch_slba.layerwise.run import Guide, LayerwiseRun
+from torch_slba.layerwise.run import LayerwiseRun
 from torch_slba.layerwise.trials import Trials
 from torch_slba.layerwise.updates import Outcome, Update
 from torch_slba.transfers import on_host
@@ -39,6 +39,7 @@ def guided_step(
     if found is None:
         return Outcome(run), None
 
+    # The factors of all ranks, and their metric.
     head = _free_head(found.guesses, guide.structure.tail[-1], members, passes)
     own = [guess.unscaled() if guess.name == head else guess for guess in found.guesses]
     joined, moments = gather_guesses(own, ranks), dict(guide.moments)
@@ -49,6 +50,7 @@ def guided_step(
     # A first step only measures the moments.
     names = {guess.name for guess in joined} & guide.moments.keys()
 
+    # The length.
     evidence = guide.evidence.updated(found.sums, *_checksums(passes), steps)
     rate, head_rate, bounds = guide.rate, guide.head_rate, evidence.bounds
     if evidence.is_fixed != guide.evidence.is_fixed:
@@ -65,7 +67,7 @@ def guided_step(
         lengths[head] = head_rate.step(bounds, steps)
 
     lengths = {name: damping * length / USUAL_LR for name, length in lengths.items()}
-    updates = () if evidence.must_wait else _updates(joined, lengths, guide, members)
+    updates = _updates(joined, lengths, guide.moments, members)
     guide = guide._replace(
         stream=found.state,
         moments=moments,
@@ -74,25 +76,28 @@ def guided_step(
         head_rate=head_rate,
         error=error,
     )
+    outcome = Outcome(replace(run, guide=guide), trials.losses)
+    if evidence.must_wait:
+        return outcome, None
     trained = {position for guess in joined for position in guess.site.positions}
-    return Outcome(
-        replace(run, guide=guide), trials.losses, updates
-    ), None if evidence.must_wait else trained
+    return outcome._replace(updates=updates), trained
 
 
 def _updates(
-    guesses: list[Guess], lengths: Mapping[Name, float], guide: Guide, members: TrainedParameters
+    guesses: list[Guess],
+    lengths: Mapping[Name, float],
+    moments: Mapping[Name, metric.Statistics],
+    members: TrainedParameters,
 ) -> Iterator[Update]:
     """``lengths`` are for an lr of 1."""
     for guess in guesses:
         if length := lengths.get(guess.name):
-            member, known = members.leader(guess.site), guide.moments[guess.name]
+            member, known = members.leader(guess.site), moments[guess.name]
             move = move_for(guess.site, members, guess.factors(member), known, metric.GUIDED)
             size = length * member.group.lr
             time_step = size * guess.scale.to(move.factors.errors)
-            yield Update(
-                move, StepSize(size if member.group.maximize else -size, time_step), guess.layer
-            )
+            gain = size if member.group.maximize else -size
+            yield Update(move, StepSize(gain, time_step), guess.layer)
 
 
 def _free_head(
@@ -118,11 +123,6 @@ def _checksums(passes: Passes) -> tuple[int, int]:
         each[torch.arange(_ENTRIES, device=each.device) * len(each) // _ENTRIES].real.float()
         for each in tensors
     ]
-    own = (
-        zlib.crc32(on_host(samples).tobytes() if samples else b""),
-        zlib.crc32(passes.centre.tobytes()),
-    )
-    arguments, losses = (
-        zlib.crc32(repr([*each]).encode()) for each in zip(*passes.ranks.gather(own), strict=True)
-    )
-    return arguments, losses
+    own = on_host(samples).tobytes() if samples else b"", passes.centre.tobytes()
+    arguments, losses = zip(*passes.ranks.gather([*map(zlib.crc32, own)]), strict=True)
+    return zlib.crc32(repr([*arguments]).encode()), zlib.crc32(repr(losses).encode())

@@ -18,42 +18,33 @@ def migrated(old: Any, orders: tuple, version: int) -> tuple[dict[str, Any], tup
     verdicts, which no shifted pass had tested.
     """
     old = {"states": old} if version == 1 else old
-    states, check = (
-        [(_named(_SITE, s["site"]), s) for s in old["states"]],
-        dict(old.get("check", {})),
-    )
-    dither = {key: old[key] for key in ("loops", "readout_width", "rounding") if key in old} | {
-        "scales": [
-            (site, _named("first running boost", s["scale"]) | {"uses": s["uses"]})
-            for site, s in states
-        ],
-        "jacobians": [
-            (site, _named("steps mean noise", s["jacobian"]))
-            for site, s in states
-            if s.get("jacobian")
-        ],
-        "sharings": [
-            (_named(_SITE, site), _named("sharing loop", rest))
-            for site, *rest in old.get("sharings", ())
-        ],
-    }
-    new = {
-        "replays": old.get("replays", 0),
-        "dither": dither,
-        "moves": states,
-        "stretch": _named("start steps lr", check.pop("stretch", None)),
-        "check": check,
+    dither: dict[str, Any] = {"scales": [], "jacobians": [], "sharings": []}
+    moves = [(_named(_SITE, each["site"]), each) for each in old["states"]]
+    for site, each in moves:
+        scale = _named("first running boost", each["scale"]) | {"uses": each["uses"]}
+        dither["scales"].append((site, scale))
+        if each.get("jacobian"):
+            dither["jacobians"].append((site, _named("steps mean noise", each["jacobian"])))
+    for site, *verdict in old.get("sharings", ()):
+        dither["sharings"].append((_named(_SITE, site), _named("sharing loop", verdict)))
+    new = _kept("replays check", old) | {
+        "dither": dither | _kept("loops readout_width rounding", old),
+        "moves": moves,
+        "stretch": _named("start steps lr", old.get("check", {}).get("stretch")),
         "progress": _named("steps loss variance lowest highest", old.get("progress", ())),
         "guide": _guide(old["guide"]) if "guide" in old else {},
         "history": _named(_HISTORY, old.get("history", ())),
     }
-    return new, tuple(
-        (
-            _named("site forward ordinal axes", (_named(_SITE, site), *rest)),
-            _named("axis is_interleaved owners", order),
-        )
-        for site, *rest, order in orders
-    )
+    return new, tuple(_order(*each) for each in orders)
+
+
+def _order(site: tuple, forward: int, ordinal: int, axes: int, order: tuple | None) -> tuple:
+    kind = {"site": _named(_SITE, site), "forward": forward, "ordinal": ordinal, "axes": axes}
+    return kind, _named("axis is_interleaved owners", order)
+
+
+def _kept(names: str, old: dict[str, Any]) -> dict[str, Any]:
+    return {name: old[name] for name in names.split() if name in old}
 
 
 def _named(names: str, values: Any) -> Any:
@@ -68,19 +59,13 @@ def _guide(old: dict[str, Any]) -> dict[str, Any]:
 
     structure = old["structure"] and [[*map(layer, part)] for part in old["structure"]]
     shares = [(layer(key), _named("factor alignment", share)) for key, share in old["shares"]]
-    stream = {
-        key: old[key]
-        for key in ("steps", "turn", "error_squares", "rows_per_example")
-        if key in old
-    }
     fixed_batch = _named("still_steps losses batch", old.get("repetition", ())).get("batch")
     evidence = {"arguments": fixed_batch, "is_fixed": fixed_batch is not None}
-    return {key: old[key] for key in ("reason", "next_search", "error")} | {
+    moments = [((layer(key), role), _moments(role, *own)) for (key, role), own in old["moments"]]
+    return _kept("reason next_search error", old) | {
         "structure": _named("writers feeders tail", structure),
-        "stream": stream | {"shares": shares},
-        "moments": [
-            ((layer(key), role), _moments(role, *own)) for (key, role), own in old["moments"]
-        ],
+        "stream": _kept("steps turn error_squares rows_per_example", old) | {"shares": shares},
+        "moments": moments,
         "evidence": _named("rows error square", old.get("evidence", ())) | evidence,
         "rate": _named(_RATE, old["length"]),
         "head_rate": _named(_RATE, old.get("head_length", ())),
@@ -92,11 +77,8 @@ def _moments(role: str, first: Tensor, *scaled: Tensor) -> tuple[Tensor, ...]:
     if role == "rotation":
         values, vectors = torch.linalg.eigh(first)
         variance = first.diagonal(dim1=1, dim2=2)[:, None].clone()
-        return (
-            0 * variance,
-            variance,
-            (vectors * values.clamp_min(0).sqrt()[:, None]).mT.contiguous(),
-        )
+        sketch = vectors * values.clamp_min(0).sqrt()[:, None]
+        return 0 * variance, variance, sketch.mT.contiguous()
     if role == "bias":
         return 3 * (first.new_zeros(1, 1, 1),)
     units, width = (first + first.median()).sqrt(), len(first) - role.endswith("bias")

@@ -77,11 +77,8 @@ def is_needed_always(sites: Collection[Site], slopes: int) -> bool:
 def _updates(
     run: LayerwiseRun, loop: Loop, found: DitherEstimate, share: float
 ) -> Iterator[Update]:
-    members, statistics, is_sampling = (
-        loop.members,
-        found.state.statistics,
-        loop.members.is_sampling,
-    )
+    members, statistics = loop.members, found.state.statistics
+    is_sampling = members.is_sampling
     share *= run.check.factor_on(statistics.length)
     for site, factors, sample in found.factors:
         old, scale = run.moves.get(site), loop.scales[site].value

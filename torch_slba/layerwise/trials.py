@@ -70,21 +70,20 @@ class Trials:
     def of_head(self, rate: Rate, guess: Guess) -> Rate:
         """It takes two replays, and no pass."""
         replays, trace, ranks = self._replays, self._replays.trace, self._passes.ranks
+        layer = guess.layer
         parts = [
             previewed(self._previews(guess, each.call, 1.0), each.inputs, each.shape[-1])
-            for each in trace.calls(guess.layer)
+            for each in trace.calls(layer)
             if each.inputs is not None
         ]
         change = torch.cat(parts).nan_to_num_(0, 0, 0)
-        shift = (
-            sum(ranks.gather(float(change.abs().mean() / trace.size_of(guess.layer)))) / ranks.count
-        )
+        shift = float(np.mean(ranks.gather(float(change.abs().mean() / trace.size_of(layer)))))
         if not 0 < shift < math.inf:
             return rate
         tried = self._to_try(rate, RADIUS / shift)
 
         def end(gain: float) -> Array:
-            return replays.run(Request(offsets=trace.split(guess.layer, gain * change)))
+            return replays.run(Request(offsets=trace.split(layer, gain * change)))
 
         trial = self._trial(
             tried, *replays.agreed(lambda: (end(-tried), end(tried))), tried * shift

@@ -117,7 +117,6 @@ PROBLEMS = {
     "language": problem(language_model(), TREC, 8, 25),
     "lora": problem(language_model(partial(models.lora, layers=WRITERS)), TREC, 8, 25),
     "tagger": problem(tagger, POS, 8, 30),
-    "long_run": problem(tagger, POS, 4, 200),
     "untrained": Problem(untrained, 60, decays=False),
     "classifier": problem(classifier, TREC, 16, 40),
     "rotated": problem(labeller(tasks.questions, bert_rotations), TREC, 16, 30),

@@ -126,9 +126,7 @@ class Trace:
         """Flags of the rows that are no padding, as far as the model was told."""
         flags = []
         for each in self.calls(layer):
-            mask = each.mask
-            mask = (
-                each.like.new_ones(each.rows) if mask is None or mask.numel() != each.rows else mask
-            )
+            if (mask := each.mask) is None or mask.numel() != each.rows:
+                mask = each.like.new_ones(each.rows)
             flags.append(mask.to(each.like.device).flatten() != 0)
         return torch.cat(flags)

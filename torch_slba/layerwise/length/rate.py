@@ -25,6 +25,8 @@ class RateRule(NamedTuple):
     #: One trial may ask for this factor on the size at most, and gets at least this power of it.
     largest_factor: float = 4
     least_weight: float = 0.3
+    #: The sign starts as if so many trials had confirmed it. Without: `first_trust`.
+    trusted_trials: int = 3
     #: A trial that goes this many times too far says nothing of the sign. Without: `far_trials`.
     farthest_trial: float = 2
     #: A trial shifts at least so far, and so many times the rounding. Without: `least_trial`.
@@ -93,7 +95,8 @@ class Rate(NamedTuple):
         least = RULE.least_trial / LARGEST_LENGTH_RATIO
         size = min(max(size, least / shift), RULE.largest_shift / shift)
         # Where both ends are far uphill, the higher one need not lie on the side of the slope.
-        weight = newest_weight(self.trials) * (trial.rate < RULE.farthest_trial * best)
+        weight = newest_weight(self.trials + RULE.trusted_trials)
+        weight *= trial.rate < RULE.farthest_trial * best
         sign = self.sign + weight * ((slope / steepness if steepness else 0.0) - self.sign)
         new = self._replace(trials=self.trials + 1, size=size, sign=sign, shift=shift)
         taken = self.size * self.trust(bounds)

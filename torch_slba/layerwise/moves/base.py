@@ -14,7 +14,7 @@ from torch_slba.layerwise.contracts.factors import Factors, Sample, StepSize
 from torch_slba.layerwise.contracts.parameters import TrainedParameter, TrainedParameters
 from torch_slba.layerwise.contracts.shifts import LowRank, Turn
 from torch_slba.layerwise.contracts.sites import Kind, Site
-from torch_slba.layerwise.moves.metric import Metric, Moments, Statistics
+from torch_slba.layerwise.moves.metric import PLAIN, Metric, MetricRule, Moments, Statistics
 from torch_slba.layerwise.moves.writing import Writer
 
 
@@ -32,11 +32,11 @@ class Move(ABC):
         members: TrainedParameters,
         factors: Factors,
         statistics: Statistics,
-        batch_weight: float = 0.0,
+        rule: MetricRule = PLAIN,
     ) -> None:
         self.site, self.member, self.factors = site, members.leader(site), factors
         self.bias = members[site.bias] if site.has_bias else None
-        self._batch_weight = batch_weight
+        self._rule = rule
         self._precondition(statistics)
 
     @abstractmethod
@@ -58,7 +58,8 @@ class Move(ABC):
 
     def _metric(self, statistics: Statistics) -> Metric:
         moments = Moments(*(each.to(self.factors.errors) for each in statistics))
-        return Metric(moments, self.site.has_bias)
+        damping = self._rule.rotation_damping if self.site.kind == Kind.ROTATION else 1.0
+        return Metric(moments, self.site.has_bias, damping)
 
     def _noise(self, step: StepSize) -> Tensor | None:
         kappa = self.member.group.kappa

@@ -30,7 +30,7 @@ def move_for(
 ) -> Move:
     member = members.leader(site)
     kind = FlatMove if member.is_flat else OrthogonalMove if _turns(site, member) else CurvedMove
-    return _BY_KIND.get(site.kind, kind)(site, members, factors, known, rule.batch_weight)
+    return _BY_KIND.get(site.kind, kind)(site, members, factors, known, rule)
 
 
 def observe(

@@ -33,8 +33,8 @@ class FlatMove(Move):
         self._errors, inputs = (factor.transpose(0, 1) for factor in self.factors)
         self._inputs = inputs if self.site.inputs else F.pad(inputs, (1, 0))
         self._whitened = self.metric.divide(self._inputs)
-        if self._batch_weight:
-            self._join_batch(self._batch_weight)
+        if self._rule.batch_weight:
+            self._join_batch(self._rule.batch_weight)
 
     def effect(self, sample: Sample) -> Tensor:
         errors, inputs = self._errors, self._padded(sample)
@@ -97,10 +97,8 @@ class FlatMove(Move):
 
     def _join_batch(self, weight: float) -> None:
         """Add the batch's own moment to the metric, by the Woodbury identity."""
-        errors, groups = (
-            torch.empty_like(self._errors),
-            -(-len(self.factors.errors) // _MOST_SOLVED_ROWS),
-        )
+        errors = torch.empty_like(self._errors)
+        groups = math.ceil(errors.shape[1] / _MOST_SOLVED_ROWS)
         # Each group takes every nth row, and so is a sample of the whole batch.
         for own in (slice(group, None, groups) for group in range(groups)):
             kernel = self._inputs[:, own] @ self._whitened[:, own].mT
@@ -109,10 +107,8 @@ class FlatMove(Move):
         self._errors = errors
 
     def _padded(self, sample: Sample) -> Tensor:
-        inputs = (
-            sample.inputs.transpose(0, 1) if self.site.inputs else sample.inputs.new_zeros(1, 1, 1)
-        )
-        return F.pad(inputs, (0, int(self.site.has_bias)), value=1.0)
+        inputs = sample.inputs if self.site.inputs else sample.inputs.new_zeros(1, 1, 1)
+        return F.pad(inputs.transpose(0, 1), (0, int(self.site.has_bias)), value=1.0)
 
     def _is_plain_descent(self) -> bool:
         """Whether the move is one product of matrices, which needs no rounding or reshaping."""

@@ -28,10 +28,12 @@ class MetricRule(NamedTuple):
     rank: int = 64
     #: The factor with which a batch's own moment joins A, so that its rows cannot add up too far.
     batch_weight: float = 0.0
+    #: The factor on ā for a rotation, which has no such term.
+    rotation_damping: float = 1.0
 
 
 #: The guide's errors are nearly exact, and its steps long. Without: `batch_metric`.
-PLAIN, GUIDED = MetricRule(), MetricRule(FAST, 32, batch_weight=0.5)
+PLAIN, GUIDED = MetricRule(), MetricRule(FAST, 32, batch_weight=0.5, rotation_damping=0.2)
 
 
 class Moments(NamedTuple):
@@ -79,12 +81,12 @@ class Moments(NamedTuple):
 class Metric:
     """A + ā, where A = factorᵀ factor + a diagonal. A bias's input is damped by its own size, 1."""
 
-    def __init__(self, moments: Moments, has_bias: bool = False) -> None:
+    def __init__(self, moments: Moments, has_bias: bool = False, damping: float = 1.0) -> None:
         extra = (0, int(has_bias))
         rest = (moments.variance - moments.sketch.square().sum(1, keepdim=True)).clamp_min(0)
         self.mean = F.pad(moments.mean, extra, value=1.0)
         self._factor = torch.cat([F.pad(moments.sketch, extra), self.mean], 1)
-        self._diagonal = F.pad(rest + moments.mean_eigenvalue(), extra, value=1.0)
+        self._diagonal = F.pad(rest + damping * moments.mean_eigenvalue(), extra, value=1.0)
         self._scaled = self._factor / self._diagonal
         core = self._scaled @ self._factor.mT
         core.diagonal(dim1=1, dim2=2).add_(1)

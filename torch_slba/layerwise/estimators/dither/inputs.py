@@ -93,9 +93,8 @@ class InputRecord:
         chunks = (chunk.reshape(-1, features) for (chunk,) in in_chunks(inputs, shape))
         sizes = torch.cat([torch.linalg.vector_norm(c.to(rows.weights), dim=1) for c in chunks])
         sizes = sizes.nan_to_num_(0, torch.inf).masked_fill_(rows.amplitudes == 0, 0)
-        factors = (
-            (outliers.largest_size(sizes, self._chains - 1) / sizes).nan_to_num_(1).clamp_max_(1)
-        )
+        largest = outliers.largest_size(sizes, self._chains - 1)
+        factors = (largest / sizes).nan_to_num_(1).clamp_max_(1)
         # Even at the bound, a wild row would fill the inputs' moments for many steps.
         return factors * (factors * outliers.RULE.largest_ratio).clamp_max_(1)
 

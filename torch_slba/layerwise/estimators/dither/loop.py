@@ -60,7 +60,7 @@ class Loop:
         self.dither = Dither(members, values, targets.held, passes.batch.examples, draws)
 
     def plan(self, seed: list[int]) -> None:
-        state, passes, (calls, *_) = self.state, self.passes, self.targets
+        state, passes, calls = self.state, self.passes, self.targets.calls
         planner = Planner(passes.survey, passes.batch, self._draws)
         given = self.members, passes, self.targets, self.dither, planner, self.radius, self._draws
         self._planning = planning = Planning(*given)
@@ -109,7 +109,8 @@ class Loop:
         return self.state.statistics.next_radius(rounding, self._lengthening)
 
     def _request(self, vertex: Array) -> Request:
-        return self.dither.request(self.radius * vertex, self._plan, *self.targets[1:3])
+        direct, hidden = self.targets.direct, self.targets.hidden
+        return self.dither.request(self.radius * vertex, self._plan, direct, hidden)
 
     def _changes(self) -> Array:
         return self.losses - self.passes.centre
@@ -147,9 +148,7 @@ class Loop:
     def _find_readout(self, dithered: list) -> Readout | None:
         """The first one that all ranks find is checked, in one more pass."""
         passes, ranks, changes = self.passes, self.passes.ranks, self._changes()
-        readout = (
-            find_readout(passes.survey.readouts, dithered, passes.batch) if self._plan else None
-        )
+        readout = find_readout(passes.survey.readouts if self._plan else {}, dithered, passes.batch)
         if len(set(ranks.gather(readout and readout.width))) > 1 or readout is None:
             return None
         sizes = np.linalg.norm(changes, axis=1)

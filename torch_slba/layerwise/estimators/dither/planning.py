@@ -64,7 +64,9 @@ class Planning(NamedTuple):
         return np.concatenate(self.passes.ranks.gather(self._changes(plan, positions)))
 
     def _changes(self, plan: Plan, positions: list[int]) -> Array:
-        parts = ([p for p in own if p in positions] for own in self.targets[1:3])
+        parts = (
+            [p for p in own if p in positions] for own in (self.targets.direct, self.targets.hidden)
+        )
         request = self.dither.request(np.array([self.radius]), plan, *parts)
         return self.passes.run(request) - self.passes.centre
 

@@ -61,7 +61,7 @@ def estimate(state: StreamState, replays: Replays, draws: Draws) -> StreamEstima
     usual, weight = state.rows_per_example, 1.0
     if losses == examples:
         # A move is a mean over the rows. A loss for each example has shared its error among its
-        # rows already, so a batch of long texts would count for less. Without: `text_lengths`.
+        # rows already, so a batch of long texts would count for less.
         usual, weight = _weighed(max(sums[0], 1) / examples, usual, state.steps)
     guesses = replays.agreed(lambda: [*collect_guesses(shares, replays, top, count / weight)])
     error, alignment = weight * math.sqrt(square / count), sum(shares[w].alignment for w in writers)

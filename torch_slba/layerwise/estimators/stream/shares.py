@@ -21,7 +21,7 @@ from torch_slba.transfers import on_host
 
 
 class ShareRule(NamedTuple):
-    """Part 2 of docs/guided.md. Without: `shares`."""
+    """Part 2 of docs/guided.md."""
 
     #: The shares are measured in one of this many steps.
     period: int = 8

@@ -48,7 +48,7 @@ def measure_top(state: StreamState, replays: Replays, draws: Draws) -> Top:
     squares = (squares / squares.mean()).nan_to_num_(1)
     if state.error_squares is not None:
         squares = state.error_squares.to(squares).lerp(squares, newest_weight(state.steps))
-    direction, measured = damped(error, squares), []
+    direction, measured = error / (1 + squares), []
     if len(tokens.live) and state.steps % shares.RULE.period == 0:
         shift = direction * (errors.top_shift / direction[tokens.live].abs().mean())
         if not state.steps:
@@ -57,10 +57,6 @@ def measure_top(state: StreamState, replays: Replays, draws: Draws) -> Top:
         gauge = shares.Gauge(replays, errors.reader, shift, examples, at_reader, live)
         measured = shares.measure_shares(gauge, state)
     return Top(errors, direction, squares, tokens, measured)
-
-
-def damped(error: Tensor, squares: Tensor) -> Tensor:
-    return error / (1 + squares)
 
 
 def _check(replays: Replays, error: Tensor, shift: Tensor) -> None:

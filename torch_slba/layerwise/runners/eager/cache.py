@@ -42,12 +42,8 @@ class Output:
     """A tensor that a call returned. Its value is kept only if something outside calls reads it."""
 
     def __init__(self, tensor: Tensor, path: Path) -> None:
-        self.path, self.shape, self.dtype, self.device = (
-            path,
-            tensor.shape,
-            tensor.dtype,
-            tensor.device,
-        )
+        self.shape, self.dtype, self.device = tensor.shape, tensor.dtype, tensor.device
+        self.path = path
         self.value: Tensor | None = None
         #: Whether the value is a copy, which the model cannot write to.
         self.is_own = False

@@ -256,11 +256,8 @@ class Playback:
     """Serves one replay from a tape. ``shifts`` are added to the readings of those numbers."""
 
     def __init__(self, tape: Tape, shifts: Mapping[int, Tensor]) -> None:
-        self._readings, self._results, self._shifts = (
-            tape.trace.readings,
-            iter(tape.results),
-            shifts,
-        )
+        self._readings, self._shifts = tape.trace.readings, shifts
+        self._results = iter(tape.results)
         self._stand_ins: dict[int, Tensor] = {}
 
     def stand_in(self, like: Tensor) -> Tensor:

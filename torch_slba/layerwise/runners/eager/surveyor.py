@@ -45,10 +45,8 @@ class Surveyor(Visitor):
         with NoModes(), NoAutocast():
             shape = tuple(output.movedim(use.axis, -1).shape[:-1])
             survey.rounding = max(survey.rounding, torch.finfo(output.dtype).eps)
-            sizes = (
-                _row_sizes(output),
-                _row_sizes(output if use.kind == Kind.TABLE else use.argument),
-            )
+            inputs = output if use.kind == Kind.TABLE else use.argument
+            sizes = _row_sizes(output), _row_sizes(inputs)
             for call in calls:
                 is_image = use.axis != -1 and call.of.inputs > 0
                 survey.calls[call] = Outputs(shape, is_image, mask, output.device)

@@ -121,11 +121,9 @@ class Uses:
             copy = features.clone()
             with NoModes():
                 blocks = features.shape[axis] // member.block_size
+                inputs = features.movedim(axis, -1)
                 use = Use(Kind.ROTATION, None, None, features, lambda: inputs, axis, blocks)
-                inputs, sites = (
-                    features.movedim(axis, -1),
-                    self._members.sites(use.kind, blocks, member, None),
-                )
+                sites = self._members.sites(use.kind, blocks, member, None)
                 self._visitor.at_sites([*map(counter.next, sites)], use, copy, mask)
             return copy
 
