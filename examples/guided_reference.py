@@ -59,11 +59,11 @@ class Rate:
             weight = max(1 / (self.trials + 3), 0.1)
             self.sign += weight * (float(slopes.sum()) / steepness - self.sign)
 
-    def length(self, bounds: tuple[float, float], steps: int) -> float:
+    def length(self, bounds: tuple[float, float]) -> float:
         """Part 5."""
         rate = self.size * self.trust(bounds)
         longer = min(2 * self.trust(bounds) ** 2 * rate, 0.1 / self.shift)
-        return min(steps / 4, 1) * max(rate, longer)
+        return min(self.trials / 4, 1) * max(rate, longer)
 
 
 class GuidedReference:
@@ -164,14 +164,14 @@ class GuidedReference:
                 tried = self.rate.to_try(bounds, first)
                 (down, ahead), (up, behind) = try_out(below, -tried), try_out(below, tried)
                 self.rate.learn(tried, down, up, float(ahead + behind) / 2)
-            lengths = dict.fromkeys(below, self.rate.length(bounds, self.steps))
+            lengths = dict.fromkeys(below, self.rate.length(bounds))
         if self.steps and is_head_free:
             # Over rotations, the head has a rate of its own, which is tried in every step.
             shift = float(preview(head, 1)(top).abs().mean() / head(top).abs().mean())
             tried = self.head_rate.to_try(bounds, 0.05 / shift)
             down, up = (try_out([head], sign * tried)[0] for sign in (-1, 1))
             self.head_rate.learn(tried, down, up, tried * shift)
-            lengths[head] = self.head_rate.length(bounds, self.steps)
+            lengths[head] = self.head_rate.length(bounds)
 
         # 5. The step. It stands still once, to see whether the losses repeat with the batch.
         for layer, length in lengths.items() if self.repeats != 4 else ():

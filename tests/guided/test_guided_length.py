@@ -32,7 +32,7 @@ def test_exact_trials_give_the_lowest_point():
 def test_a_step_goes_further_than_its_trial_only_while_that_is_clear_and_small():
     def lengthening(best, noise=0):
         rates = run(200 * [best], noise)[20:]
-        return np.mean([rate.step(UNBOUNDED, 100) for rate in rates]) / values(rates).mean()
+        return np.mean([rate.step(UNBOUNDED) for rate in rates]) / values(rates).mean()
 
     assert lengthening(3) == pytest.approx(2)
     assert lengthening(30) == pytest.approx(1)
@@ -40,9 +40,8 @@ def test_a_step_goes_further_than_its_trial_only_while_that_is_clear_and_small()
 
 
 def test_the_first_steps_rise_to_their_length():
-    [rate] = run([3])
-    steps = [rate.step(UNBOUNDED, number) for number in (1, 2, 10, 100)]
-    assert 0 < steps[0] < steps[1] < steps[2] == steps[3]
+    steps = [rate.step(UNBOUNDED) for rate in run(20 * [3])]
+    assert 0 < steps[0] < steps[1] < steps[9] == pytest.approx(steps[19])
 
 
 def test_trials_that_often_have_the_wrong_sign_keep_the_rate():

@@ -149,5 +149,5 @@ def test_a_parameter_without_a_layer_is_dithered_in_its_own_precision_under_auto
     for twin, is_cast in ((deepcopy(model), False), (model, True)):
         LayerwiseSLBA(twin, probes=2, seed=0).step(lambda: closure(twin, is_cast))  # noqa: B023
     half = len(probed) // 2
-    assert not torch.equal(probed[0], probed[half - 1])
+    assert not all(torch.equal(probed[0], each) for each in probed[:half])
     torch.testing.assert_close(probed[half:], probed[:half], rtol=0, atol=0)

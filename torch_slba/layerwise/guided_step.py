@@ -61,10 +61,10 @@ def guided_step(
     rate, below = rate.at_gain(found.head_gain), [g for g in own if g.name in names - {head}]
     if below and rate.is_due(steps):
         rate = trials.of_writers(rate, below, found.first_rate)
-    lengths = dict.fromkeys(names, rate.step(bounds, steps))
+    lengths = dict.fromkeys(names, rate.step(bounds))
     if head in names:
         head_rate = trials.of_head(head_rate, next(g for g in own if g.name == head))
-        lengths[head] = head_rate.step(bounds, steps)
+        lengths[head] = head_rate.step(bounds)
 
     lengths = {name: damping * length / USUAL_LR for name, length in lengths.items()}
     updates = _updates(joined, lengths, guide.moments, members)

@@ -60,7 +60,7 @@ GUIDED_RULES: Rules = {
         "classifier",
     ),
     "first_trials": (changed(rate, first_trials=1), "tagger"),
-    "ramp": (changed(rate, ramp_steps=1), "language"),
+    "ramp": (changed(rate, ramp_trials=1), "language"),
     "doubling": (changed(rate, small_shift=0), "language"),
     "far_trials": (changed(rate, farthest_trial=math.inf), "lora"),
     "slope_error": ((Parabolas, "slope_error", 0.0), "batch_of_4"),

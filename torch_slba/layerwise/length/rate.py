@@ -20,8 +20,8 @@ class RateRule(NamedTuple):
     #: Trials are made in so many first steps, and then once in a period. Without: `first_trials`.
     first_trials: int = 6
     period: int = 8
-    #: The first steps rise to their length in so many. Without: `ramp`.
-    ramp_steps: int = 4
+    #: The steps rise to their length over so many trials. Without: `ramp`.
+    ramp_trials: int = 4
     #: One trial may ask for this factor on the size at most, and gets at least this power of it.
     largest_factor: float = 4
     least_weight: float = 0.3
@@ -103,7 +103,7 @@ class Rate(NamedTuple):
         wanted = _bounded(best / size) * size * new.trust(bounds)
         return new._replace(ratio=_bounded(wanted / taken) if taken else math.nan)
 
-    def step(self, bounds: Bounds, steps: int) -> float:
+    def step(self, bounds: Bounds) -> float:
         """At the default lr.
 
         A trial's move comes from half a batch, and the whole batch's has half its noise. So a step
@@ -113,7 +113,7 @@ class Rate(NamedTuple):
         if not (rate := self.size * self.trust(bounds)):
             return 0.0
         longer = min(2 * self.trust(bounds) ** 2 * rate, RULE.small_shift / self.shift)
-        return min(steps / RULE.ramp_steps, 1) * max(rate, longer)
+        return min(self.trials / RULE.ramp_trials, 1) * max(rate, longer)
 
 
 def damp_spike(error: float, usual: float, steps: int) -> tuple[float, float]:
