@@ -76,5 +76,8 @@ class Rewinder:
 
 
 def _key(state: Any) -> bytes:
+    if not isinstance(state, torch.Tensor):
+        return pickle.dumps(state)
+    # Even an accelerator's generator keeps its state on the host, so nothing waits here.
     with torch._C.DisableTorchFunction():
-        return state.numpy().tobytes() if isinstance(state, torch.Tensor) else pickle.dumps(state)
+        return np.from_dlpack(state).tobytes()
