@@ -147,3 +147,12 @@ def test_the_guides_trials_see_a_writer_that_reaches_a_frozen_module_past_its_ar
     cached = train_once()
     monkeypatch.setattr(Trust, "is_sound", lambda *_: False)
     assert are_equal(cached, train_once())
+
+
+def test_a_block_that_runs_twice_is_guided_though_the_cache_skips_its_first_call():
+    model = Residual(blocks=2)
+    model.blocks[1] = model.blocks[0]
+    case = residual(model)
+    before = case.held_out()
+    case.train(10, guided=True)
+    assert case.held_out() < before / 2

@@ -116,3 +116,15 @@ def test_a_few_steps_on_each_batch_all_move():
         for _ in range(4):
             optimizer.step(closure)
             assert optimizer.report().move > 0
+
+
+def test_beside_a_guide_the_rare_dither_moves_less_than_it_would_alone():
+    moves = []
+    for guided in (True, False):
+        torch.manual_seed(0)
+        case = residual()
+        readers = [block[0].weight for block in case.model.blocks]
+        before, writers = readers[0].detach().clone(), [case.model.blocks[2][2].weight] * guided
+        case.train(1, params=readers + writers, guided=guided)
+        moves.append((readers[0] - before).norm())
+    assert 0 < moves[0] < 0.7 * moves[1]
