@@ -94,3 +94,14 @@ def test_ctrl_c_at_the_edge_of_any_block_leaves_the_modes_and_a_whole_step_or_no
         gc.collect(1)
         assert modes() == usual
         assert are_equal(weights_of(model), ends[optimizer.steps])
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_an_error_stays_itself_in_a_step_taken_while_handling_ctrl_c(name):
+    _, optimizer, closure = CASES[name][0]()
+    try:
+        raise KeyboardInterrupt
+    except KeyboardInterrupt:
+        with pytest.raises((ZeroDivisionError, KeyboardInterrupt)) as raised:
+            optimizer.step(lambda: closure() * (1 / 0))
+    assert raised.type is ZeroDivisionError

@@ -1,6 +1,7 @@
 """Surviving Ctrl-C, which may arrive between any two lines."""
 
 import signal
+import sys
 import threading
 import traceback
 from collections.abc import Iterator
@@ -36,11 +37,11 @@ def restoring_modes(device: torch.device) -> Iterator[None]:
     """Put torch's modes back after an exception, even one that struck while a block was entered."""
     is_grad_enabled, modes = torch.is_grad_enabled(), _get_current_function_mode_stack()
     precision, restore_watchers = Precision([device]), saved_watchers()
-    stance = eval_frame._stance
+    stance, handled = eval_frame._stance, sys.exception()
     try:
         yield
     except BaseException as error:
-        _release_blocks(error)
+        _release_blocks(error, handled)
         while _get_current_function_mode_stack():
             _pop_mode()
         for mode in modes:
@@ -49,25 +50,31 @@ def restoring_modes(device: torch.device) -> Iterator[None]:
         precision.use_users()
         restore_watchers()
         eval_frame._stance = stance
-        if (interrupt := interrupt_behind(error)) is not None and interrupt is not error:
+        if (interrupt := interrupt_behind(error, handled)) is not None and interrupt is not error:
             raise interrupt from None
         raise
 
 
-def interrupt_behind(error: BaseException) -> KeyboardInterrupt | None:
+def interrupt_behind(
+    error: BaseException, handled: BaseException | None
+) -> KeyboardInterrupt | None:
     """One that caused the error, as when it struck while torch had taken a mode off its stack."""
-    return next((each for each in _chain(error) if isinstance(each, KeyboardInterrupt)), None)
+    return next(
+        (each for each in _chain(error, handled) if isinstance(each, KeyboardInterrupt)), None
+    )
 
 
-def _chain(error: BaseException | None) -> Iterator[BaseException]:
-    while error is not None:
+def _chain(error: BaseException | None, handled: BaseException | None) -> Iterator[BaseException]:
+    """The error and its causes, short of the one that the caller was handling already."""
+    while error is not None and error is not handled:
         yield error
         error = error.__context__
 
 
-def _release_blocks(error: BaseException) -> None:
+def _release_blocks(error: BaseException, handled: BaseException | None) -> None:
     """A half-entered block lives on in the traceback, and would reset a mode when that is freed."""
-    frames = [frame for each in _chain(error) for frame, _ in traceback.walk_tb(each.__traceback__)]
+    errors = _chain(error, handled)
+    frames = [frame for each in errors for frame, _ in traceback.walk_tb(each.__traceback__)]
     # A debugger may raise as a frame returns, and then only its own frame leads there.
     for frame in [*frames, *(each.f_back for each in frames)]:
         if frame is not None and frame.f_code.co_name in ("__enter__", "__exit__"):

@@ -1,5 +1,6 @@
 """The runner for a closure in torch. It calls it alike each time, and skips what it can."""
 
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
@@ -87,8 +88,7 @@ class EagerRunner:
 
     def matrix(self, call: Call[str]) -> Tensor:
         assert self._maker is not None
-        linear, like = self._maker.linears[call]
-        return linear.matrix(like)
+        return self._maker.matrix(call)
 
     def held_entries(self) -> dict[Tensor, Tensor]:
         modules, lookups = self._replay.modules, self._replay.lookups
@@ -100,9 +100,8 @@ class EagerRunner:
 
     def _cut_for(self, request: Request) -> Cut:
         """The last point before which the request changes nothing, and reads nothing."""
-        if self._maker is None or not (
-            request.offsets or request.previews or not request.runs_head
-        ):
+        ignores_stream = request.runs_head and not request.offsets and not request.previews
+        if self._maker is None or ignores_stream:
             return Cut.TRAINED
         tail = self._maker.plan.structure.tail
         shifted = {call._replace(forward=0) for call in request.offsets}
@@ -132,11 +131,12 @@ class EagerRunner:
             tracer = Tracer(self._modules, self._stream_shifter(request), server)
 
         def measure() -> Array | ReplayFailure:
+            handled = sys.exception()
             try:
                 with self._swapped(request.weights):
                     return self._checked(self._call(tracer))
             except Exception as error:
-                if not request.is_tentative or interrupt_behind(error):
+                if not request.is_tentative or interrupt_behind(error, handled):
                     raise
                 return ReplayFailure(f"the closure raised {error!r} in a replay")
 
