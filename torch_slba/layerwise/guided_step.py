@@ -125,4 +125,5 @@ def _checksums(passes: Passes) -> tuple[int, int]:
     ]
     own = on_host(samples).tobytes() if samples else b"", passes.centre.tobytes()
     arguments, losses = zip(*passes.ranks.gather([*map(zlib.crc32, own)]), strict=True)
+    # A list, as older saved states summed it, so that their fixed batch is still recognised.
     return zlib.crc32(repr([*arguments]).encode()), zlib.crc32(repr(losses).encode())

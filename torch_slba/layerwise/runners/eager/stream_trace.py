@@ -30,7 +30,7 @@ class TraceMaker(Listener):
     ) -> None:
         self.plan, self.trace = plan, Trace(max(_FREE_BYTES, _SHARE_OF_WEIGHTS * weight_bytes))
         self.tape = Tape(self.trace)
-        self.linears: dict[Call[str], tuple[Linear, Tensor]] = {}
+        self._linears: dict[Call[str], tuple[Linear, Tensor]] = {}
         #: The outputs of each call of the head, or stand-ins for them; and of untrained models'.
         self.heads: dict[Call[str], Tensor] = {}
         self.foreign_heads: dict[Call[str], Tensor] = {}
@@ -69,12 +69,19 @@ class TraceMaker(Listener):
             like = inputs.new_zeros(inputs.shape[-1])
             sites = linear.sites(self._members, len(like))
             self._run[layer] = Traced(call, sites, output.shape, output.dtype, like)
-            self.linears[call] = linear, like
+            self._linears[call] = linear, like
             if layer in self.plan.kept:
                 self._keep(call, inputs)
             if layer in self._tail:
                 self._note_tail(layer, mask, inputs, output)
         return output
+
+    def matrix(self, call: Call[str]) -> Tensor:
+        linear, like = self._linears[call]
+        if self._classes is not None and call in self.heads and linear.module is not None:
+            # A quantized or offloaded head is costly to read again.
+            return self._classes.matrix
+        return linear.matrix(like)
 
     def _keep(self, call: Call[str], inputs: Tensor) -> None:
         if self._kept_bytes <= self.trace.allowed_bytes:
@@ -95,7 +102,7 @@ class TraceMaker(Listener):
             self._end_run(traced, output)
 
     def _end_run(self, head: Traced, logits: Tensor) -> None:
-        trace, (linear, like) = self.trace, self.linears[head.call]
+        trace, (linear, like) = self.trace, self._linears[head.call]
         trace.is_narrow = logits.shape[-1] <= NARROW_WIDTH
         self.heads[head.call] = logits.detach().clone() if trace.is_narrow else stand_in(logits)
         if self._classes is None or linear.module is None:
