@@ -48,7 +48,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     add("--model", metavar="NAME", help="memory: one of GPT-2's family; time: a BERT")
     add("--width", type=positive, help="stack: the units in a layer")
     add("--depth", type=positive, help="stack: the layers")
-    add("--scale", type=float, help="networks: multiplies every budget")
+    add("--scale", type=float, help="networks and rough: multiplies every budget")
     add("--vocabulary", choices=("whole", "used"), help="language: used keeps the data's tokens")
     add("--unguided", action="store_true", help="networks and costs: LayerwiseSLBA(guided=False)")
     mode = parser.add_mutually_exclusive_group().add_argument

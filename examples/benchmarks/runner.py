@@ -48,6 +48,7 @@ def make_run(study: Study, store: Store, run: Run) -> None:
     store.save(run, result | {"machine": machine(), "source": source_digest()})
     figures = (name for name in ("evaluations", "gap", "loss", "seconds") if name in result)
     rate = "" if run.rate is None else f" rate {run.rate:.3g}"
+    rate += "" if run.radius is None else f" radius {run.radius:.3g}"
     summary = ", ".join(f"{name} {result[name]:.6g}" for name in figures)
     print(f"{' '.join(study.key)}{rate} seed {run.seed}: {summary}", flush=True)
 

@@ -21,6 +21,8 @@ class Run:
     rate: float | None = None
     #: Whatever else changes the result, such as "batch=8". Each setting's runs are kept apart.
     setting: str = ""
+    #: The distance of the probes, if that is varied too.
+    radius: float | None = None
 
 
 def settings_of(**settings: object) -> str:
@@ -35,7 +37,8 @@ class Store:
 
     def path(self, run: Run) -> Path:
         rate = "default" if run.rate is None else f"{run.rate:.4g}"
-        name = f"rate={rate},budget={run.budget},seed={run.seed}.json"
+        radius = "" if run.radius is None else f",radius={run.radius:.4g}"
+        name = f"rate={rate}{radius},budget={run.budget},seed={run.seed}.json"
         return self.folder / run.suite / run.problem / run.method / run.setting / name
 
     def load(self, run: Run) -> Result | None:

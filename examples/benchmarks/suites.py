@@ -7,6 +7,7 @@ from .general.suites import GENERAL
 from .language.suite import LANGUAGE
 from .manifolds import MANIFOLDS
 from .networks.suite import NETWORKS
+from .rough.suite import ROUGH
 from .search.suites import SEARCH
 from .tuner import TUNER
 
@@ -16,6 +17,7 @@ SUITES = {
         *GENERAL,
         *SEARCH,
         TUNER,
+        ROUGH,
         NETWORKS,
         LANGUAGE,
         ALIGNMENT,

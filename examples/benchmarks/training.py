@@ -36,14 +36,16 @@ def prepare_task(build: Build) -> None:
 class Training:
     """Counts what the steps spend. A step that overruns the passes is undone, but is paid for."""
 
-    def __init__(self, task: Task, method: Method, run: Run, most_passes: float) -> None:
-        self.task, self.most_passes = task, most_passes
+    def __init__(
+        self, task: Task, method: Method, run: Run, most_passes: float, charges_replays: bool
+    ) -> None:
+        self.task, self.most_passes, self.charges_replays = task, most_passes, charges_replays
         self.optimizer, self._step = method(task, run.seed + 1000, run.rate)
         self.steps, self.passes, self.seconds = 0, 0, 0.0
 
     def step(self) -> None:
         closure = next(self.task.closures)
-        if isinstance(self.optimizer, LayerwiseSLBA):
+        if isinstance(self.optimizer, LayerwiseSLBA) and not self.charges_replays:
             return self._step_counting_evaluations(closure)
         started = clock()
         with suppress(Finished):
@@ -81,16 +83,19 @@ def measure_training(
     unit: str = "passes",
     methods: dict[str, Method] = METHODS,
     decays: bool = True,
+    charges_replays: bool = False,
 ) -> Result:
     """The budget's ``unit`` is "passes" or "steps". A rate that ``decays`` falls linearly to zero.
 
     The held-out loss is also taken at each share of the budget in ``checkpoints``, off the clock.
+    With ``charges_replays`` every call of the closure is a pass, as it is for a simulator.
     """
     torch.set_num_threads(threads)
     task = build(run.seed)
     memory = PeakMemory()
     loss_before, accuracy_before = _starts.get((build, run.seed)) or task.evaluate()
-    spent = Training(task, methods[run.method], run, run.budget if unit == "passes" else math.inf)
+    most_passes = run.budget if unit == "passes" else math.inf
+    spent = Training(task, methods[run.method], run, most_passes, charges_replays)
     span = max(run.budget, 1) if decays else math.inf
     schedule = LambdaLR(spent.optimizer, lambda _: 1 - getattr(spent, unit) / span)
     history = [(0, 0.0, loss_before)]

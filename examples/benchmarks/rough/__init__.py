@@ -1,0 +1,1 @@
+"""Problems that have no gradient: steps, spikes, metrics, simulators and shot noise."""
