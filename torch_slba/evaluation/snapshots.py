@@ -46,18 +46,21 @@ class TensorSnapshot:
     def add_if_changed(self, batch: Any, call: Callable[[], Any]) -> Any:
         """Make the call, and add the parts of the batch that it changed, as they were."""
         parts = list(_parts_of(batch))
-        tensors = [
-            (part, part.clone(), _version(part))
-            for part in parts
-            if isinstance(part, Tensor) and part not in self._values and _is_plain(part)
-        ]
+        # Only the first call makes these copies, so a tracer must not count them among its calls.
+        with torch._C.DisableTorchFunction():
+            tensors = [
+                (part, part.clone(), _version(part))
+                for part in parts
+                if isinstance(part, Tensor) and part not in self._values and _is_plain(part)
+            ]
         mappings = [(part, dict(part)) for part in parts if isinstance(part, dict | UserDict)]
         try:
             return call()
         finally:
-            for tensor, value, version in tensors:
-                if version is None or version != _version(tensor):
-                    self._values.setdefault(tensor, value)
+            with torch._C.DisableTorchFunction():
+                for tensor, value, version in tensors:
+                    if version is None or version != _version(tensor):
+                        self._values.setdefault(tensor, value)
             self._mappings += [(m, items) for m, items in mappings if not _holds(m, items)]
 
     def retaken(self) -> "TensorSnapshot":
