@@ -14,6 +14,7 @@ ALLOWED = {
     "numerics": set(),
     "contracts": {"numerics"},
     "runners/eager": {"numerics", "contracts"},
+    "runners/onnx": {"contracts"},
     "layout": {"numerics", "contracts"},
     "estimators/dither": {"numerics", "contracts", "layout"},
     "estimators/stream": {"numerics", "contracts", "layout"},

@@ -70,6 +70,11 @@ def saved_watchers() -> Callable[[], None]:
     return restore
 
 
+def is_traced() -> bool:
+    """Whether this thread is in a pass that LayerwiseSLBA follows layer by layer."""
+    return _thread.is_eager
+
+
 def call_plainly(module: nn.Module, /, *args: Any, **kwargs: Any) -> Any:
     """For the innermost watcher, to make a call with other arguments."""
     return _plain_call(module, *args, **kwargs)

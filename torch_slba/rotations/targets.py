@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 from torch import nn
@@ -30,34 +30,35 @@ def find_targets(model: nn.Module, targets: str | Iterable[str]) -> dict[str, nn
     modules = dict(model.named_modules(remove_duplicate=False))
     if kind_of(type(model)) is None:
         del modules[""]
-    unmatched: list[str] = []
-    if not isinstance(targets, str):
-        targets = list(targets)
-        if not all(isinstance(target, str) for target in targets):
-            raise TypeError("targets must be a list of layer names, or a regular expression.")
-        names = [name for name in modules if any(_ends_with(name, end) for end in targets)]
-        unmatched = [end for end in targets if not any(_ends_with(name, end) for name in names)]
-    elif targets.lower() == "all-linear":
-        names = _all_linear(model, modules)
-    else:
-        try:
-            pattern = re.compile(targets)
-        except re.error as error:
-            raise ValueError(
-                f"targets={targets!r} is not a valid regular expression: {error}."
-            ) from None
-        names = [name for name in modules if pattern.fullmatch(name)]
-
+    is_all = isinstance(targets, str) and targets.lower() == "all-linear"
+    targets = targets if isinstance(targets, str) else list(targets)
+    names = _all_linear(model, modules) if is_all else matching_names(modules, targets)
     if not names:
         rule = " A string must match a whole dotted name; a list matches the ends of names."
         raise ValueError(
             f"No layer matches targets={targets!r}.{rule if isinstance(targets, str) else ''} "
             f"Layers that can be rotated: {_suggestions(model)}."
         )
-    if unmatched:
-        warnings.warn(f"No layer matches the targets {unmatched}.", stacklevel=3)
     chosen = {id(modules[name]) for name in names}
     return {name: module for name, module in model.named_modules() if id(module) in chosen}
+
+
+def matching_names(names: Collection[str], targets: str | Iterable[str]) -> list[str]:
+    """Those that a regular expression matches whole, or that end in a name of a list."""
+    if isinstance(targets, str):
+        try:
+            return [*filter(re.compile(targets).fullmatch, names)]
+        except re.error as error:
+            raise ValueError(
+                f"targets={targets!r} is not a valid regular expression: {error}."
+            ) from None
+    ends = list(targets)
+    if not all(isinstance(end, str) for end in ends):
+        raise TypeError("targets must be a list of layer names, or a regular expression.")
+    found = [name for name in names if any(_ends_with(name, end) for end in ends)]
+    if found and (unmatched := [e for e in ends if not any(_ends_with(n, e) for n in found)]):
+        warnings.warn(f"No layer matches the targets {unmatched}.", stacklevel=4)
+    return found
 
 
 def count_blocks(name: str, layer: nn.Module, block_size: int, offloaded: bool) -> int:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import TreeSpec, tree_unflatten
@@ -18,7 +19,17 @@ Path = tuple[int, ...]
 
 # What an outermost call takes or gives is not kept if it is larger, as a vocabulary's logits are.
 _MOST_ENTRIES = 2**24
-_PLAIN_VALUES = (type(None), bool, int, float, str, torch.dtype, torch.device)
+_PLAIN_VALUES = (
+    type(None),
+    bool,
+    int,
+    float,
+    str,
+    torch.dtype,
+    torch.device,
+    np.ndarray,
+    np.generic,
+)
 
 
 class Cut(Enum):
@@ -158,4 +169,6 @@ def _are_same(first: list[Any] | None, second: list[Any] | None) -> bool:
 def _is_same(first: Any, second: Any) -> bool:
     if isinstance(first, Tensor) and isinstance(second, Tensor):
         return first is second or (first.device == second.device and torch.equal(first, second))
+    if isinstance(first, np.ndarray):
+        return first is second or (type(first) is type(second) and np.array_equal(first, second))
     return type(first) is type(second) and first == second

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from torch_slba.layerwise.contracts.foreign import ForeignLayer, foreign_product
 from torch_slba.layerwise.contracts.sites import Kind
 
 #: Up to this width, a layer's outputs can be measured one by one, or kept for each example.
@@ -118,6 +119,16 @@ def _patches(image: Tensor, kernel: torch.Size, stride: Any, padding: Any, dilat
     return patches.movedim(first - 1, first - 1 + axes)
 
 
+def _foreign(layer: ForeignLayer, input: Tensor, weight: Any, bias: Any, _: Any) -> Use:
+    if (window := layer.window) is None:
+        return Use(layer.kind, weight, bias, input, lambda: input)
+
+    def patches() -> Tensor:
+        return _patches(window.padded(input), window.kernel, window.strides, 0, window.dilations)
+
+    return Use(layer.kind, weight, bias, input, patches, layer.rotated_axis, window.groups)
+
+
 def _embedding(
     input: Tensor, weight: Tensor, padding_idx: int | None = None, *_: Any, **__: Any
 ) -> Use:
@@ -219,6 +230,7 @@ def _elementwise(is_product: bool, input: Any, other: Any) -> Use | None:
 
 _READERS: dict[Any, Callable[..., Use | None]] = {
     F.linear: _linear,
+    foreign_product: _foreign,
     F.embedding: _embedding,
     Tensor.__getitem__: _lookup,
     **dict.fromkeys((torch.index_select, Tensor.index_select), _index_select),
@@ -234,4 +246,6 @@ _READERS: dict[Any, Callable[..., Use | None]] = {
     **dict.fromkeys((torch.add, Tensor.add), partial(_elementwise, False)),
 }
 #: The products with a matrix.
-PRODUCTS = frozenset(func for func, read in _READERS.items() if read in (_linear, _addmm, _matmul))
+PRODUCTS = frozenset(
+    f for f, read in _READERS.items() if read in (_linear, _addmm, _matmul, _foreign)
+)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import is_parametrized
 
+from torch_slba.layerwise.contracts.foreign import ForeignLayer
 from torch_slba.layerwise.contracts.parameters import TrainedParameters
 from torch_slba.layerwise.contracts.sites import Kind, Site
 from torch_slba.layerwise.numerics.rows import CHUNK_ENTRIES
@@ -23,6 +24,11 @@ class Linear(NamedTuple):
     #: Its own, or that of an OFT adapter which has turned its inputs already.
     rotation: Tensor | None = None
 
+    @property
+    def is_known_writer(self) -> bool:
+        """Whether another runtime adds its output to a residual stream."""
+        return isinstance(self.module, ForeignLayer) and self.module.is_writer
+
     def sites(self, members: TrainedParameters, features: int) -> tuple[Site, ...]:
         """Those that the guide can move. ``features`` counts the inputs."""
         own = (self.weight, self.bias, self.rotation)
@@ -36,6 +42,8 @@ class Linear(NamedTuple):
     def matrix(self, like: Tensor) -> Tensor:
         """The map as (outputs, inputs), with its rotation. ``like`` is one of its inputs."""
         module: Any = self.module
+        if isinstance(module, ForeignLayer):
+            return module.matrix()
         assert self.weight is not None
         if module is not None and (is_quantized(type(module)) or self.weight.is_meta):
             units = torch.eye(len(like), dtype=like.dtype, device=like.device)
@@ -54,6 +62,8 @@ def linear_product(func: Any, args: tuple, kwargs: dict[str, Any]) -> tuple[Line
 
 
 def linear_module(module: nn.Module, args: tuple, kwargs: dict, parent: Any) -> Linear | None:
+    if isinstance(module, ForeignLayer) and module.window is None:
+        return Linear(module.kind, module.weight, module.bias, module, module.rotation)
     kind = kind_of(type(module))
     # Reading a parametrized weight computes it, and advances a spectral norm's iteration.
     if kind is None or kind.input_axis != -1 or len(args) != 1 or kwargs or is_parametrized(module):

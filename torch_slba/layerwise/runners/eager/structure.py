@@ -65,6 +65,9 @@ class Discovery(Listener):
         layer, feeder = call._replace(forward=0), self._makers.get(inputs)
         self._seen.append(_Seen(layer, bit, origin, output.shape, is_trained, feeder))
         origin = _Origin(origin.sources | bit, (index,))
+        if linear.is_known_writer:
+            self._sums.append([index])
+            origin = _Origin(origin.sources, is_stream=True)
         self._last = origin if origin.sources & self._trained_bits else self._last
         self._origins.set(output, origin)
         self._makers.set(output, index)

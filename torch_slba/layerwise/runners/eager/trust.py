@@ -65,12 +65,15 @@ def _signature(recorder: Recorder, cut: Cut, trained: list[int]) -> int | None:
     modules = {
         entry.module for entry in recorder.recording.entries.values() if cut not in entry.passed
     }
-    if not any(_multiplies(each) for module in modules for each in module.modules()):
+    if not any(_is_costly(each) for module in modules for each in module.modules()):
         return None
     kinds = sorted({type(module).__name__ for module in modules})
     return zlib.crc32(repr((cut.name, kinds, trained)).encode())
 
 
-def _multiplies(module: nn.Module) -> bool:
+def _is_costly(module: nn.Module) -> bool:
+    """Whether it multiplies by a matrix, or does what cannot be seen, as in another runtime."""
+    if not type(module).__module__.startswith("torch.nn.modules."):
+        return True
     weights = (each for each in module._parameters.values() if each is not None)
     return not isinstance(module, nn.Embedding) and any(each.ndim > 1 for each in weights)
