@@ -119,7 +119,7 @@ class GuidedReference:
 
         # 2. Each writer's share of that error. A head is to lower the loss as fast as a writer.
         if self.steps % 8 == 0:
-            shift = direction * 0.05 * size / direction.abs().mean()
+            shift = direction * 0.5 * size / direction.abs().mean()
             self.measure_shares(closure, top, error, shift)
         used = [layer for layer in self.writers if self.shares[layer][1] >= 0.15]
         errors = {layer: self.shares[layer][0] * self.own_error(layer, direction) for layer in used}

@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torch_slba.arrays import Array
 from torch_slba.layerwise.contracts.parameters import TrainedParameters
@@ -21,9 +22,13 @@ from torch_slba.layerwise.estimators.stream.replays import Replays
 from torch_slba.layerwise.estimators.stream.tail import RADIUS
 from torch_slba.layerwise.length.evidence import Evidence
 from torch_slba.layerwise.length.parabolas import Parabolas
-from torch_slba.layerwise.length.rate import Rate, Trial
+from torch_slba.layerwise.length.rate import RULE, Rate, Trial
 from torch_slba.layerwise.moves import metric
 from torch_slba.layerwise.moves.choice import move_for
+from torch_slba.transfers import on_host
+
+# A trial that is lost in rounding is made again, farther, up to so many times in all.
+_ATTEMPTS = 4
 
 
 class Trials:
@@ -46,7 +51,7 @@ class Trials:
 
     def of_writers(self, rate: Rate, guesses: list[Guess], first_rate: float) -> Rate:
         """It takes two passes. The rate is that of the sites with the highest lr."""
-        replays, tried = self._replays, self._to_try(rate, first_rate)
+        replays, passes, tried = self._replays, self._passes, self._to_try(rate, first_rate)
         reader, calls = replays.structure.tail[1], {c for guess in guesses for c in guess.calls}
         size, real = replays.inputs_size(reader), replays.trace.real_rows(reader)
         lrs = [self._members.leader(guess.site).group.lr for guess in guesses]
@@ -57,14 +62,25 @@ class Trials:
                 each for g, lr in pairs for each in self._previews(g, call, gain * lr / max(lrs))
             ]
 
-        def end(gain: float) -> tuple[Array, float]:
+        def end(gain: float) -> tuple[Array, Tensor]:
             request = Request(previews=Lazy(calls, partial(previews, gain)), is_whole=gain < 0)
             moved, changes = replays.watch(reader, request)
-            return changes, float(moved[real].abs().mean()) / size if size else 0.0
+            return changes, moved[real] / (size or math.inf)
 
-        (down, shift), (up, other) = replays.agreed(lambda: (end(-tried), end(tried)))
-        self.losses += [self._passes.centre + self._passes.batch.by_example(x) for x in (down, up)]
-        trial = self._trial(tried, down, up, (shift + other) / 2)
+        def ends(gain: float) -> list[tuple[Array, Tensor]]:
+            return [end(-gain), end(gain)]
+
+        for attempt in range(1, _ATTEMPTS + 1):
+            (down, one), (up, other) = replays.agreed(partial(ends, tried))
+            self.losses += [passes.centre + passes.batch.by_example(x) for x in (down, up)]
+            parts = (torch.cat([one, other]), one + other, one - other)
+            own = on_host([each.abs().mean() for each in parts])
+            # A move shifts the top in opposite ways at the two ends. Rounded activations do not.
+            shift, common, opposite = np.mean(passes.ranks.gather(own), 0).tolist()
+            if common <= opposite or shift > RULE.largest_shift / 2 or attempt == _ATTEMPTS:
+                break
+            tried *= RULE.largest_factor
+        trial = self._trial(tried, down, up, shift)
         return rate if trial is None else rate.updated(trial, self._evidence.bounds)
 
     def of_head(self, rate: Rate, guess: Guess) -> Rate:

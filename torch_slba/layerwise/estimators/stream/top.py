@@ -19,6 +19,9 @@ from torch_slba.transfers import add_rows, on_host
 # Bounds on the loss's change over the predicted one. A head with a norm of its own, as in BERT,
 # ignores a large part of the error, and the rest is still a good guide.
 _LEAST_RATIO, _LARGEST_RATIO = 0.05, 3
+# The shares take a shift this much wider than a slope's. In floats that hardly changes them, and
+# a narrower one is lost in the noise of int8 activations.
+_WIDENING = 10
 
 
 class Top(NamedTuple):
@@ -54,7 +57,7 @@ def measure_top(state: StreamState, replays: Replays, draws: Draws) -> Top:
         if not state.steps:
             _check(replays, error, shift / 4)
         live = examples[tokens.live].unique().tolist()
-        gauge = shares.Gauge(replays, errors.reader, shift, examples, at_reader, live)
+        gauge = shares.Gauge(replays, errors.reader, _WIDENING * shift, examples, at_reader, live)
         measured = shares.measure_shares(gauge, state)
     return Top(errors, direction, squares, tokens, measured)
 
