@@ -21,6 +21,7 @@ from torch_slba.rotations.merging import is_merged, unwritable_storage
 from torch_slba.rotations.model import freeze, require_rotated_layers, rotated_layers
 from torch_slba.rotations.offload import Offload, find_offloads
 from torch_slba.rotations.onload import keep_in_memory
+from torch_slba.rotations.quantized import is_quantized
 from torch_slba.rotations.renaming import named_for
 from torch_slba.rotations.samples import SAMPLE_SIZE, alike, entries_of, sample_of
 from torch_slba.rotations.storage import is_sharded, reshard
@@ -228,7 +229,7 @@ def _layer_fault(
     name: str, layer: nn.Module | None, saved: SavedLayer, offloads: Offloads
 ) -> str | None:
     """Why the saved rotation does not fit this layer, if it does not."""
-    if layer is None or layer._parameters.get("weight") is None:
+    if layer is None or not (layer._parameters.get("weight") is not None or is_quantized(layer)):
         return f"this one has no layer '{name}' with a weight. Load the class that was tuned"
     if weight_shape(layer) != saved.weight_shape:
         return f"the weight of '{name}' has shape {weight_shape(layer)}, not {saved.weight_shape}"

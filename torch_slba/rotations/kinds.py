@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_slba.rotations.quantized import is_dynamic
+
 
 @dataclass(frozen=True)
 class LayerKind:
@@ -37,7 +39,7 @@ def _transposed_linear(layer: Any, features: Tensor, weight: Tensor) -> Tensor:
 
 def kind_of(layer_class: type) -> LayerKind | None:
     """The family of a layer class, or None if it cannot take a rotation."""
-    if issubclass(layer_class, nn.Linear):
+    if issubclass(layer_class, nn.Linear) or is_dynamic(layer_class):
         return LayerKind(nn.Linear, -1, 1, _linear)
     if issubclass(layer_class, nn.Conv2d):
         return LayerKind(nn.Conv2d, -3, 1, _conv2d)

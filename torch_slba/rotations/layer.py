@@ -18,7 +18,8 @@ from torch_slba.rotations.blocks import rotate_input, rotate_weight
 from torch_slba.rotations.direct_reads import note_call, note_read
 from torch_slba.rotations.kinds import LayerKind, kind_of
 from torch_slba.rotations.offload import Offload
-from torch_slba.rotations.storage import is_quantized, is_sharded
+from torch_slba.rotations.quantized import has_quantized_class, is_dynamic, is_quantized
+from torch_slba.rotations.storage import is_sharded
 from torch_slba.rotations.weight_view import RotatedWeight
 
 #: Called whenever a layer gets a rotation, also by unpickling.
@@ -43,7 +44,9 @@ class RotatedLayer(nn.Module):
         """W R, for code that uses the weight without calling the layer."""
         # The library that packs, shards or fetches a weight must meet its own object. The rotation
         # is None only while Accelerate does the last.
-        if is_quantized(self.original_class) or self.rotation is None:
+        if is_dynamic(self.original_class):
+            return cast(Any, super()).weight
+        if is_quantized(self) or self.rotation is None:
             return self.frozen_weight
         if is_sharded(self.frozen_weight):
             require_whole_rotation(self)
@@ -82,7 +85,7 @@ class RotatedLayer(nn.Module):
 
     def _forward_quantized(self, x: Tensor) -> Tensor:
         note_call(self)
-        return self.original_class.forward(self, rotate_input(x, self.rotation, -1))
+        return self.original_class.forward(self, rotate_input(x, self.rotation, self.rotated_axis))
 
     def extra_repr(self) -> str:
         return f"{self.original_class.extra_repr(self)}, block_size={self.rotation.shape[-1]}"
@@ -106,7 +109,7 @@ class RotatedLayer(nn.Module):
         self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
     ) -> None:
         """Another weight that comes with no rotation is the whole of it, as a merged one is."""
-        weight, own = state_dict.get(f"{prefix}weight"), self.frozen_weight
+        weight, own = state_dict.get(f"{prefix}weight"), self._parameters.get("weight")
         is_whole = (
             f"{prefix}rotation" not in state_dict
             and type(weight) in (Tensor, nn.Parameter)
@@ -130,7 +133,7 @@ class RotatedLayer(nn.Module):
 
     def __reduce_ex__(self, protocol: Any) -> tuple:
         # Pickle cannot find a generated class by name; it can find the original.
-        return _empty_rotated_layer, (self.original_class,), self.__getstate__()
+        return _empty_rotated_layer, (self.original_class, is_quantized(self)), self.__getstate__()
 
 
 def rotation_dtype(weight_dtype: torch.dtype) -> torch.dtype:
@@ -150,7 +153,12 @@ def attach_rotation(
     layer: nn.Module, count: int, block_size: int, offload: Offload | None
 ) -> RotatedLayer:
     """Give a layer `count` identity blocks, in place."""
-    weight = cast(Tensor, layer.weight)
+    # `quantize_dynamic` computes in float32 on the CPU.
+    weight = (
+        torch.empty(0, dtype=torch.float32, device="cpu")
+        if is_dynamic(type(layer))
+        else cast(Tensor, layer.weight)
+    )
     device = weight.device if offload is None else offload.device
     if is_sharded(weight):
         # Shards may rest on the host, but the layer computes on the mesh.
@@ -158,7 +166,7 @@ def attach_rotation(
     identity = torch.eye(block_size, dtype=rotation_dtype(weight.dtype), device=device)
     layer.register_parameter("rotation", on_stiefel(identity.repeat(count, 1, 1), True))
     original: type = type(layer)
-    _exchange_class(layer, _rotated(original))
+    _exchange_class(layer, _rotated(original, is_quantized(layer)))
     if offload is not None:
         offload.exempt("rotation")
     return cast(RotatedLayer, layer)
@@ -192,14 +200,14 @@ def on_stiefel(blocks: Tensor, requires_grad: bool) -> nn.Parameter:
     return geoopt.ManifoldParameter(blocks, geoopt.Stiefel(), requires_grad)
 
 
-def _rotated(original: type) -> type[RotatedLayer]:
+def _rotated(original: type, quantized: bool) -> type[RotatedLayer]:
     for function in ON_ROTATION:
         function()
-    return _rotated_class(original)
+    return _rotated_class(original, quantized or has_quantized_class(original))
 
 
 @functools.cache
-def _rotated_class(original: type) -> type[RotatedLayer]:
+def _rotated_class(original: type, quantized: bool) -> type[RotatedLayer]:
     kind = kind_of(original)
     assert kind is not None
     members: dict[str, Any] = {
@@ -207,7 +215,7 @@ def _rotated_class(original: type) -> type[RotatedLayer]:
         "kind": kind,
         "rotated_axis": kind.input_axis,
     }
-    if is_quantized(original):
+    if quantized:
         members["forward"] = RotatedLayer._forward_quantized
     # A subclass with arithmetic of its own keeps it, and meets the rotation through `weight`.
     elif all(
@@ -218,5 +226,5 @@ def _rotated_class(original: type) -> type[RotatedLayer]:
     return type(f"Rotated{original.__name__}", (RotatedLayer, original), members)
 
 
-def _empty_rotated_layer(original: type) -> RotatedLayer:
-    return object.__new__(_rotated(original))
+def _empty_rotated_layer(original: type, quantized: bool = False) -> RotatedLayer:
+    return object.__new__(_rotated(original, quantized))

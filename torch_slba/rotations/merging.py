@@ -7,8 +7,9 @@ from torch import Tensor, nn
 
 from torch_slba.rotations.layer import RotatedLayer
 from torch_slba.rotations.offload import Offload
+from torch_slba.rotations.quantized import is_quantized
 from torch_slba.rotations.samples import entries_of, sample_of
-from torch_slba.rotations.storage import is_quantized, is_sharded
+from torch_slba.rotations.storage import is_sharded
 
 # Enough to tell a turn of a hundredth through the rounding of 4 bits.
 _SAMPLE_SIZE = 1024
@@ -29,10 +30,10 @@ def is_merged(samples: dict[nn.Module, Tensor], offloads: dict[nn.Module, Offloa
 
 
 def unwritable_storage(layer: nn.Module) -> str | None:
+    if is_quantized(layer):
+        return "quantized"
     weight = layer._parameters["weight"]
     assert weight is not None
-    if is_quantized(type(layer)):
-        return "quantized"
     if is_sharded(weight):
         return "sharded"
     return "offloaded" if weight.is_meta else None

@@ -25,8 +25,8 @@ def add_rotations(
     the manifold itself. If an error is raised, the model is as it was.
 
     Args:
-        model: Changed in place. It may be quantized by bitsandbytes, offloaded by Accelerate, or
-            sharded by FSDP2.
+        model: Changed in place. It may be quantized by bitsandbytes, torchao or `quantize_dynamic`,
+            offloaded by Accelerate, or sharded by FSDP2.
         targets: As PEFT's `target_modules`: a list of names, each matching a whole dotted name
             or its end; a regular expression for the whole name; or "all-linear". The layers may
             be `Linear`, `Conv2d` or transformers' `Conv1D`.

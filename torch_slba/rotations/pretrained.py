@@ -23,7 +23,8 @@ from torch_slba.rotations.layer import RotatedLayer
 from torch_slba.rotations.merging import merge_samples, tied_to
 from torch_slba.rotations.model import rotated_layers
 from torch_slba.rotations.offload import find_offloads
-from torch_slba.rotations.storage import is_quantized, is_sharded
+from torch_slba.rotations.quantized import is_quantized
+from torch_slba.rotations.storage import is_sharded
 
 
 class UnsavableError(ValueError):
@@ -110,7 +111,7 @@ def _merge_into(state: dict[str, Tensor], model: Any) -> dict[str, Tensor]:
         weight = state[key]
         # An offloaded weight has no memory by which to tell a tie.
         is_tied = key in {*ties, *ties.values()} if weight.is_meta else tied_to(layer, model)
-        if is_quantized(type(layer)) or is_sharded(weight) or is_tied:
+        if is_quantized(layer) or is_sharded(weight) or is_tied:
             continue
         if layer not in merged:
             weight = offloads[layer].fetch("weight") if weight.is_meta else weight

@@ -1,16 +1,15 @@
 """A few entries of a tensor, by which to recognise it later. One that is not at hand is NaN."""
 
 import math
-import sys
 from collections.abc import Sequence
-from copy import copy
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torch_slba.rotations.offload import Offload
-from torch_slba.rotations.storage import is_quantized, is_sharded
+from torch_slba.rotations.quantized import dequantized, is_quantized
+from torch_slba.rotations.storage import is_sharded
 
 SAMPLE_SIZE = 32
 # Twice the rounding of bfloat16, so that the same model in any precision is recognised.
@@ -24,8 +23,8 @@ def sample_of(
 ) -> Tensor:
     """The sample of one of a module's own tensors. It needs no other rank."""
     tensor: Any = module._parameters.get(name, module._buffers.get(name))
-    if name == "weight" and is_quantized(type(module)):
-        tensor = _dequantized(module)
+    if name == "weight" and is_quantized(module):
+        tensor = dequantized(module)
     elif tensor.is_meta and offload is not None:
         tensor = offload.fetch(name)
     if tensor is None or tensor.is_meta or not tensor.numel() or tensor.layout != torch.strided:
@@ -83,27 +82,3 @@ def _sample_of_shard(tensor: Any, size: int) -> Tensor:
     wanted -= wanted.new_tensor(offsets)
     nearest = wanted.clamp(min=0).minimum(wanted.new_tensor(shard.shape) - 1)
     return shard[nearest.unbind(1)].float().where((nearest == wanted).all(1), math.nan)
-
-
-def _dequantized(layer: Any) -> Tensor | None:
-    weight = layer._parameters["weight"]
-    if weight.is_meta or is_sharded(weight):
-        return None
-    if (state := getattr(weight, "quant_state", None)) is not None:
-        return _from_four_bits(weight.data, state)
-    if weight.dtype == torch.int8:
-        # The first pass moves the rows' scales from the weight to the layer.
-        scales = layer.state.SCB if weight.SCB is None else weight.SCB
-        return weight.data * (scales[:, None] / 127)
-    return weight.data if weight.shape == (layer.out_features, layer.in_features) else None
-
-
-def _from_four_bits(packed: Tensor, state: Any) -> Tensor:
-    functional = sys.modules["bitsandbytes.functional"]
-    # On some processors, the first pass rearranges the bits for a kernel of their own.
-    if getattr(state, "packing_format_for_cpu", False):
-        # The inverse writes to the state, and restores the scales' order only by quantizing them.
-        state = copy(state)
-        state.original_nested, state.absmax = False, state.absmax.T.float().flatten()
-        packed, state = functional._convert_weight_packed_for_cpu_inverse(packed, state)
-    return functional.dequantize_4bit(packed, state)

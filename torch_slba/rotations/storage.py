@@ -1,16 +1,8 @@
-"""Recognising weights that bitsandbytes has quantized or FSDP2 has sharded.
-
-A model can hold such a weight only if its library is loaded, so neither is ever imported here.
-"""
+"""Recognising weights that FSDP2 has sharded. It is never imported here."""
 
 import sys
 
 from torch import Tensor, nn
-
-
-def is_quantized(layer_class: type) -> bool:
-    layers = sys.modules.get("bitsandbytes.nn")
-    return layers is not None and issubclass(layer_class, layers.Linear4bit | layers.Linear8bitLt)
 
 
 def is_sharded(tensor: Tensor | None) -> bool:

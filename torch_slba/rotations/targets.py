@@ -11,7 +11,8 @@ from torch.optim.swa_utils import AveragedModel
 from torch_slba.rotations.heads import output_head
 from torch_slba.rotations.kinds import kind_of
 from torch_slba.rotations.layer import bound_forwards
-from torch_slba.rotations.storage import is_quantized, is_sharded
+from torch_slba.rotations.quantized import has_quantized_class, is_dynamic, is_quantized
+from torch_slba.rotations.storage import is_sharded
 
 
 def unwrapped(model: nn.Module) -> nn.Module:
@@ -64,6 +65,11 @@ def matching_names(names: Collection[str], targets: str | Iterable[str]) -> list
 def count_blocks(name: str, layer: nn.Module, block_size: int, offloaded: bool) -> int:
     """How many blocks the layer's input takes. Raises if the layer cannot be rotated."""
     kind = kind_of(type(layer))
+    if kind is None and ".quantized." in type(layer).__module__:
+        raise ValueError(
+            f"'{name}' is a quantized {type(layer).__name__}. Of torch's own quantized layers, "
+            "only the Linear of `quantize_dynamic` can be rotated. Narrow the targets."
+        )
     if kind is None:
         raise ValueError(
             f"'{name}' is a {type(layer).__name__}; only Linear, Conv2d and transformers' Conv1D "
@@ -86,20 +92,22 @@ def count_blocks(name: str, layer: nn.Module, block_size: int, offloaded: bool) 
 
 def weight_shape(layer: Any) -> list[int]:
     """The shape of the weight's values, however they are packed."""
-    if is_quantized(type(layer)):
+    if has_quantized_class(type(layer)):
         return [layer.out_features, layer.in_features]
     return list(layer._parameters["weight"].shape)
 
 
 def _require_usable_weight(name: str, layer: nn.Module, offloaded: bool) -> None:
     weight = layer._parameters.get("weight")
-    quantized = is_quantized(type(layer))
+    if is_dynamic(type(layer)):
+        return
+    quantized = is_quantized(layer)
     is_ordinary = type(weight) is nn.Parameter or is_sharded(weight)
     if weight is None or not (quantized or (is_ordinary and weight.is_floating_point())):
         raise ValueError(
             f"The weight of '{name}' is not a floating-point parameter: it is parametrized, "
             "pruned, complex, not yet initialised, or quantized by another library than "
-            "bitsandbytes. Make it plain, or leave the layer out of the targets."
+            "bitsandbytes or torchao. Make it plain, or leave the layer out of the targets."
         )
     if weight.is_meta and not offloaded:
         raise ValueError(

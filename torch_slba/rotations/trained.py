@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from torch_slba.rotations.layer import RotatedLayer
 from torch_slba.rotations.offload import Offload
+from torch_slba.rotations.quantized import is_dynamic, is_quantized
 from torch_slba.rotations.samples import sample_of, unchanged
-from torch_slba.rotations.storage import is_quantized
 
 # An attribute of each module, so that it follows copies and survives wrappers that rename. It
 # holds a sample of each of the module's tensors, or None for one that is known to be trained.
@@ -35,12 +35,14 @@ class Slot:
 
     @property
     def is_quantized(self) -> bool:
-        return self.name == "weight" and is_quantized(type(self.module))
+        return self.name == "weight" and is_quantized(self.module)
 
 
 def slots(model: nn.Module) -> Iterator[tuple[str, Slot]]:
     """All that `state_dict` would hold but the rotations, by name."""
     for prefix, module in model.named_modules():
+        if is_dynamic(type(module)):
+            yield f"{prefix}.weight" if prefix else "weight", Slot(module, "weight")
         for name, tensor in (module._parameters | module._buffers).items():
             is_rotation = name == "rotation" and isinstance(module, RotatedLayer)
             is_state = tensor is not None and name not in module._non_persistent_buffers_set

@@ -12,8 +12,9 @@ from torch_slba.layerwise.contracts.sites import Kind, Site
 from torch_slba.layerwise.numerics.rows import CHUNK_ENTRIES
 from torch_slba.layerwise.runners.eager.layers import PRODUCTS, is_plain, read_use
 from torch_slba.layerwise.runners.eager.operations import NoModes
+from torch_slba.rotations.blocks import rotate_weight
 from torch_slba.rotations.kinds import kind_of
-from torch_slba.rotations.storage import is_quantized
+from torch_slba.rotations.quantized import dequantized, is_quantized
 
 
 class Linear(NamedTuple):
@@ -45,7 +46,11 @@ class Linear(NamedTuple):
         if isinstance(module, ForeignLayer):
             return module.matrix()
         assert self.weight is not None
-        if module is not None and (is_quantized(type(module)) or self.weight.is_meta):
+        is_packed = module is not None and is_quantized(module)
+        if is_packed and (weight := dequantized(module)) is not None:
+            own = module._parameters.get("rotation")
+            return weight.to(like) if own is None else rotate_weight(weight.to(like), own, 1, 1)
+        if is_packed or (module is not None and self.weight.is_meta):
             units = torch.eye(len(like), dtype=like.dtype, device=like.device)
             parts = units.split(max(16 * CHUNK_ENTRIES // len(like), 1))
             return (torch.cat([*map(module, parts)]) - module(torch.zeros_like(units[:1]))).T
