@@ -49,12 +49,9 @@ class Guidance(NamedTuple):
         run = replace(run, guide=run.guide._replace(searched=self._signature()))
         try:
             if passes.survey.trace is None:
-                structure, guide = _agreed_structure(passes), run.guide
-                if structure != guide.structure:
-                    run = replace(run, guide=Guide(structure, searched=guide.searched))
-                # The first survey did not know what to keep.
-                passes = Passes.begin(passes.runner, passes.ranks, _plan(run.guide, structure))
-            outcome, trained = guided_step(run, self.members, passes)
+                passes, outcome, trained = self._first_confirmed(run, passes)
+            else:
+                outcome, trained = guided_step(run, self.members, passes)
         except Unguided as failure:
             return passes, self._given_up(run, failure), set()
         if trained is None or not self._is_dither_due(run, passes):
@@ -62,6 +59,23 @@ class Guidance(NamedTuple):
         sites = (site for site in passes.survey.sizes if site.kind != Kind.TABLE)
         own = {site for site in sites if self.members.leader(site).position in trained}
         return passes, outcome, set().union(*passes.ranks.gather(own))
+
+    def _first_confirmed(
+        self, run: LayerwiseRun, passes: Passes
+    ) -> tuple[Passes, Outcome, set[int] | None]:
+        """The step with the first of a search's proposals that measurement confirms."""
+        reasons = []
+        for structure in _agreed_structures(passes):
+            if structure != run.guide.structure:
+                run = replace(run, guide=Guide(structure, searched=run.guide.searched))
+            # The search did not know what to keep.
+            traced = Passes.begin(passes.runner, passes.ranks, _plan(run.guide, structure))
+            try:
+                return traced, *guided_step(run, self.members, traced)
+            except Unguided as failure:
+                reasons.append((type(failure), failure.args))
+        kind, args = reasons[0]
+        raise kind(*args)
 
     def _is_dither_due(self, run: LayerwiseRun, passes: Passes) -> bool:
         slopes = sum(passes.ranks.gather(passes.batch.examples)) * (self.probes - 1)
@@ -106,7 +120,7 @@ def _plan(guide: Guide, structure: Structure) -> TracePlan:
     return TracePlan(structure, structure.with_feeders(used), structure.with_feeders(watched))
 
 
-def _agreed_structure(passes: Passes) -> Structure:
+def _agreed_structures(passes: Passes) -> list[Structure]:
     found, ranks = passes.survey.found, passes.ranks
     if len(set(ranks.gather(found.args if isinstance(found, Unguided) else found))) > 1:
         raise Unguided("the ranks run different layers")
@@ -115,4 +129,5 @@ def _agreed_structure(passes: Passes) -> Structure:
     if ranks.any(passes.survey.takes_derivative):
         raise Unguided("the closure takes derivatives of the model", False)
     assert found is not None
-    return found
+    others = ranks.gather(passes.survey.alternatives)
+    return [found, *(each for each in others[0] if all(each in own for own in others))]

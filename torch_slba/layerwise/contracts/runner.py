@@ -97,6 +97,8 @@ class Survey:
     #: The answers to a Search and to a TracePlan.
     found: Structure | Unguided | None = None
     trace: Trace | None = None
+    #: Structures to try in turn, if measurement refutes the one that was found.
+    alternatives: list[Structure] = field(default_factory=list)
 
 
 class Runner(Protocol):

@@ -85,7 +85,12 @@ class Gauge(NamedTuple):
         places = self.reader_texts.where(self.reader_texts < len(sums), -1)
         sums.index_put_((places,), torch.stack(figures, 1), accumulate=True)
         measured = on_host([sums])[0][self.live].T
-        if np.abs(losses).sum() > RULE.largest_bypass * np.abs(measured[0]).sum():
+        allowed = RULE.largest_bypass * np.abs(measured[0]).sum()
+        if np.abs(losses).sum() > allowed:
+            # A skipped layer's term, as a router's balance, may be missing whatever the shift.
+            nothing = Lazy(parts, lambda call: torch.zeros_like(parts[call][0]))
+            losses = losses - self.replays.run(Request(offsets=nothing, runs_head=False))
+        if np.abs(losses).sum() > allowed:
             raise Unguided("the loss depends on the stream in another way than through its head")
         return measured
 

@@ -16,7 +16,7 @@ from torch_slba.evaluation.replay import Replay
 from torch_slba.layerwise.contracts.parameters import TrainedParameters
 from torch_slba.layerwise.contracts.runner import ReplayFailure, Request, Response, Survey
 from torch_slba.layerwise.contracts.sites import Call
-from torch_slba.layerwise.contracts.stream import Search, TracePlan
+from torch_slba.layerwise.contracts.stream import Search, TracePlan, Unguided
 from torch_slba.layerwise.runners.eager.cache import Cut, Server
 from torch_slba.layerwise.runners.eager.calls import Modules
 from torch_slba.layerwise.runners.eager.logits import Playback
@@ -69,7 +69,8 @@ class EagerRunner:
         survey.arguments = [each for each in first if isinstance(each, Tensor)]
         survey.trace = None if self._maker is None else self._maker.trace
         if discovery is not None and isinstance(stream, Search):
-            survey.found = discovery.structure(stream.head)
+            found = discovery.structures(stream.head)
+            survey.found, *survey.alternatives = [found] if isinstance(found, Unguided) else found
         trained = [member.position for member in members]
         self._trust.review(recorder, cuts & {Cut.TRAINED, Cut.WRITERS}, trained)
         return survey

@@ -1,7 +1,7 @@
 """Finding the residual stream, the layers that write to it, and the head that reads it.
 
-A sum is residual if one term was computed from the other. So one pass notes, for each tensor, which
-tensors and linear layers it came from. That only names candidates, which are then measured.
+One pass notes, for each tensor, which tensors and linear layers it came from. There is a stream if
+one term of a sum was computed from the other. All else is only proposed here, and then measured.
 """
 
 from collections.abc import Callable, Container
@@ -22,12 +22,16 @@ from torch_slba.layerwise.runners.eager.tracer import Compute, Listener, Operate
 _SUMS = frozenset({torch.add, Tensor.add, Tensor.add_, Tensor.__add__, Tensor.__iadd__})
 # A head with more layers is a network of its own, and the stream's error is a poor guide below it.
 _LONGEST_TAIL = 3
+# So many heads are proposed at most, each with so many tops.
+_PROPOSALS = 2
 
 
 class _Origin(NamedTuple):
     #: One bit for each tensor and linear layer that it was computed from.
     sources: int = 0
-    #: The linear layers that it came from with no other linear layer or residual sum between.
+    #: The bits of the linear layers that it came from with no other linear layer between.
+    direct: int = 0
+    #: The indices of those that no residual sum lies behind either.
     nearest: tuple[int, ...] = ()
     is_stream: bool = False
 
@@ -64,10 +68,10 @@ class Discovery(Listener):
         origin, bit, index = self._origin(inputs), self._new_bit(is_trained), len(self._seen)
         layer, feeder = call._replace(forward=0), self._makers.get(inputs)
         self._seen.append(_Seen(layer, bit, origin, output.shape, is_trained, feeder))
-        origin = _Origin(origin.sources | bit, (index,))
+        origin = _Origin(origin.sources | bit, bit, (index,))
         if linear.is_known_writer:
             self._sums.append([index])
-            origin = _Origin(origin.sources, is_stream=True)
+            origin = origin._replace(nearest=(), is_stream=True)
         self._last = origin if origin.sources & self._trained_bits else self._last
         self._origins.set(output, origin)
         self._makers.set(output, index)
@@ -93,36 +97,50 @@ class Discovery(Listener):
         """The names of all the layers that feed a residual sum, trained or not."""
         return {self._seen[index].layer.of for each in self._sums for index in each}
 
-    def structure(self, head: str | None) -> Structure | Unguided:
+    def structures(self, head: str | None) -> tuple[Structure, ...] | Unguided:
+        """The likeliest comes first."""
+        found: list[Structure] = []
+        failures = []
         try:
-            return self._structure(head)
+            heads = self._heads(head)
         except Unguided as failure:
             return Unguided(*failure.args)
+        for each in heads:
+            try:
+                found += self._below(each)
+            except Unguided as failure:
+                failures.append(failure.args)
+        return tuple(dict.fromkeys(found)) or Unguided(*failures[0])
 
-    def _structure(self, head: str | None) -> Structure:
-        tail = [self._head(head)]
-        while nearest := self._seen[tail[0]].inputs.nearest:
-            tail.insert(0, min(nearest))
-        sources = self._seen[tail[0]].inputs.sources
-        sums = [each for each in self._sums if self._seen[each[0]].bit & sources]
-        if not sums or len(tail) > _LONGEST_TAIL:
-            raise Unguided("no residual stream leads to the model's last linear layer", False)
-        if sources & self._recurrent_bits:
+    def _below(self, head: int) -> list[Structure]:
+        """The head's layers reach down to the first that a writer's outputs reach directly."""
+        tail, is_wide = [self._seen[head]], self._seen[head].output_shape[-1] > NARROW_WIDTH
+        firsts = [self._seen[each[0]] for each in self._sums]
+        while not (summed := [each for each in firsts if each.bit & tail[0].inputs.direct]):
+            if not tail[0].inputs.nearest or len(tail) + 1 == _LONGEST_TAIL:
+                reason = "no residual stream leads to the model's last linear layer"
+                raise Unguided(reason, is_wide and bool(firsts))
+            tail.insert(0, self._seen[min(tail[0].inputs.nearest)])
+        read = tail[0].inputs
+        if read.sources & self._recurrent_bits:
             raise Unguided("the model's sums form a recurrence, and no residual stream", False)
-        every = [self._seen[index] for each in sums for index in each]
-        alike = [seen for seen in every if _rows(seen) == _rows(every[-1])]
-        writers = {seen.layer: self._feeder(seen) for seen in alike if seen.is_trained}
-        if not writers:
-            names = sorted({self._seen[each[0]].layer.of.rpartition(".")[2] for each in sums[-2:]})
+        trained = [seen for seen in self._seen if seen.is_trained and seen.bit & read.direct]
+        found = []
+        for top in summed[::-1][:_PROPOSALS]:
+            alike = (seen for seen in trained if _rows(seen) == _rows(top))
+            if writers := {seen.layer: self._feeder(seen) for seen in alike}:
+                layers = tuple(seen.layer for seen in (top, *tail))
+                found.append(Structure(tuple(writers), tuple(writers.values()), layers))
+        if not found:
+            names = sorted({each.layer.of.rpartition(".")[2] for each in summed[-2:]})
             raise Unguided(
                 f"no trained layer writes to the residual stream. Train {' and '.join(names)} too, "
                 "in the last layers at least",
-                self._seen[tail[-1]].output_shape[-1] > NARROW_WIDTH,
+                is_wide,
             )
-        layers = tuple(self._seen[index].layer for index in (sums[-1][0], *tail))
-        return Structure(tuple(writers), tuple(writers.values()), layers)
+        return found
 
-    def _head(self, name: str | None) -> int:
+    def _heads(self, name: str | None) -> list[int]:
         writers = {index for each in self._sums for index in each}
         fed = [i for i, seen in enumerate(self._seen) if seen.inputs.sources & self._trained_bits]
         if name is not None:
@@ -133,7 +151,7 @@ class Discovery(Listener):
                 raise Unguided(
                     f"the closure runs no linear layer of head={name!r} after a trained one"
                 )
-            return inside[-1]
+            return inside[-1:]
         last = [i for i in fed if i in self._last.nearest and i not in writers]
         if not last:
             shapes = (self._seen[i].output_shape for i in writers if self._seen[i].is_trained)
@@ -141,7 +159,9 @@ class Discovery(Listener):
                 "no linear layer reads a residual stream on the way to the loss",
                 any(len(shape) > 2 and shape[-1] > NARROW_WIDTH for shape in shapes),
             )
-        return last[0]
+        # A router's balance may join the loss, but its layers lie below the head.
+        below = _joined([self._seen[i].inputs for i in last]).sources
+        return [i for i in last if not self._seen[i].bit & below][:_PROPOSALS]
 
     def _feeder(self, seen: _Seen) -> Layer | None:
         feeder = None if seen.feeder is None else self._seen[seen.feeder]
@@ -160,7 +180,7 @@ class Discovery(Listener):
             if writers and (is_ancestor or skip.is_stream):
                 self._recurrent_bits |= self._feedback(writers[0], branch.sources & ~skip.sources)
                 self._sums.append(writers)
-                return _Origin(first.sources | second.sources, (), is_stream=True)
+                return _joined([first, second])._replace(nearest=(), is_stream=True)
         return None
 
     def _feedback(self, writer: int, added: int) -> int:
@@ -189,10 +209,11 @@ def find_writers(model: nn.Module, run: Callable[[], Any]) -> set[str]:
 
 
 def _joined(origins: list[_Origin]) -> _Origin:
-    sources = 0
+    sources = direct = 0
     for origin in origins:
-        sources |= origin.sources
-    return _Origin(sources, tuple({index: None for each in origins for index in each.nearest}))
+        sources, direct = sources | origin.sources, direct | origin.direct
+    nearest = {index: None for each in origins for index in each.nearest}
+    return _Origin(sources, direct, tuple(nearest))
 
 
 def _rows(seen: _Seen) -> tuple[int, int]:
