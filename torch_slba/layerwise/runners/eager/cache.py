@@ -77,6 +77,12 @@ class Entry(NamedTuple):
     effects: dict[int | str, dict]
 
 
+class _Opaque(NamedTuple):
+    """Stands for an argument of which only the type can be compared, such as a KV cache."""
+
+    kind: type
+
+
 @dataclass
 class Recording:
     entries: dict[Path, Entry] = field(default_factory=dict)
@@ -130,7 +136,11 @@ class Server(Cache):
         if len(self._path) == 1:
             with NoModes():
                 known = self.recording.arguments.get(self._path)
-                self._is_same = _are_same(known, comparable(args, kwargs))
+                self._is_same = _are_same(known, comparable(args, kwargs)) and (
+                    # These passes only measure a guess, which whole passes then judge.
+                    self._cut in (Cut.TOP, Cut.HEAD)
+                    or not any(isinstance(each, _Opaque) for each in known or ())
+                )
         entry = self.recording.entries.get(self._path) if self._is_same else None
         if entry is None or entry.module is not module or self._cut in entry.passed:
             return call()
@@ -146,10 +156,9 @@ class Server(Cache):
 def comparable(args: tuple, kwargs: dict[str, Any]) -> list[Any] | None:
     """The arguments of a call as a flat list, or None if some cannot be compared later."""
     given = list(leaves(args, kwargs))
-    is_known = (
-        (is_dense(each) and not is_large(each)) or isinstance(each, _PLAIN_VALUES) for each in given
-    )
-    return given if all(is_known) else None
+    if any(isinstance(each, Tensor) and (is_large(each) or not is_dense(each)) for each in given):
+        return None
+    return [x if isinstance(x, (Tensor, *_PLAIN_VALUES)) else _Opaque(type(x)) for x in given]
 
 
 def is_dense(value: Any) -> bool:

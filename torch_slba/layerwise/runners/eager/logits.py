@@ -25,13 +25,14 @@ from torch_slba.layerwise.runners.eager.operations import (
     leaves,
     name_of,
 )
-from torch_slba.layerwise.runners.eager.softmax import Classes
+from torch_slba.layerwise.runners.eager.softmax import Cap, Classes, Softmax
 
 _SAME_VALUES = frozenset({
     "float", "double", "half", "bfloat16", "to", "type", "type_as", "contiguous", "clone", "detach",
-    "data", "cpu", "masked_fill", "masked_fill_", "nan_to_num", "clamp", "clamp_min", "tanh",
+    "data", "cpu", "masked_fill", "masked_fill_", "nan_to_num", "clamp", "clamp_min",
     "add", "add_", "__add__", "__iadd__", "__radd__", "sub", "sub_", "__sub__", "__isub__",
 })  # fmt: skip
+_CAPS = frozenset({"tanh", "sigmoid", "softsign", "atan", "asinh"})
 _PRODUCTS = frozenset({"mul", "mul_", "__mul__", "__rmul__", "__imul__"})
 _QUOTIENTS = frozenset({"div", "div_", "__truediv__", "__itruediv__", "true_divide"})
 _NEGATIONS = frozenset({"neg", "neg_", "__neg__"})
@@ -70,6 +71,7 @@ class _Wide(NamedTuple):
     #: The factor on the head's logits, and that on the form's values since.
     temperature: Any = 1.0
     factor: Any = 1.0
+    cap: Cap | None = None
 
 
 class _Kind(NamedTuple):
@@ -88,6 +90,7 @@ class Tape:
         self._sums: TensorNotes[bool] = TensorNotes()
         self._classes: Classes | None = None
         self._rows, self._has_started = 0, False
+        self._peaks = torch.empty(0)
 
     def start(self, logits: Tensor, classes: Classes | None) -> None:
         """``classes`` is None for a model that is not trained."""
@@ -171,6 +174,8 @@ class Tape:
             return wide._replace(form=Form.LOG_PROBABILITIES)
         if name in _SAME_VALUES and not (isinstance(other, Tensor) and other is call.source):
             return wide
+        if name in _CAPS and wide.form == Form.LOGITS and wide.cap is None:
+            return wide._replace(cap=self._cap(call))
         if (name, wide.form) in _FORMS and (name in ("log", "exp") or call.is_along_classes()):
             return wide._replace(form=_FORMS[name, wide.form])
         is_number = isinstance(other, int | float) or (isinstance(other, Tensor) and not other.ndim)
@@ -178,9 +183,17 @@ class Tape:
             factor: Any = -1.0 if name in _NEGATIONS else other
             factor = 1 / factor if name in _QUOTIENTS else factor
             if wide.form == Form.LOGITS:
-                return wide._replace(temperature=wide.temperature * factor)
+                cap = wide.cap and wide.cap._replace(factor=wide.cap.factor * factor)
+                return wide._replace(temperature=wide.temperature * factor, cap=cap)
             return wide._replace(factor=wide.factor * factor)
         return wide._replace(form=Form.UNKNOWN)
+
+    def _cap(self, call: "_Operation") -> Cap:
+        """It holds the peaks of earlier runs too, since a closure may join their logits."""
+        rows, own = call.wide.rows.select(call.wide.axis, 0), call.source.amax(call.wide.axis)
+        self._peaks = F.pad(self._peaks.to(own.device), (0, self._rows - len(self._peaks)))
+        self._peaks[rows] = call.on(own.float())
+        return Cap.of(call.on, self._peaks)
 
     def _slopes(self, call: "_Operation", result: Tensor) -> Slopes | None:
         assert self._classes is not None
@@ -217,9 +230,8 @@ class Tape:
             return None
         self.trace.has_softmax |= not (isinstance(softmax, float) and softmax == 0)
         places, scale = every if places is None else places, wide.temperature * wide.factor
-        vectors = self._classes.combine(
-            values, places, picked, softmax, onehot, wide.factor, wide.form == Form.PROBABILITIES
-        )
+        given = Softmax(values, wide.factor, wide.form == Form.PROBABILITIES, rows, wide.cap)
+        vectors = self._classes.combine(given, places, picked, softmax, onehot)
         return Slopes(entries, rows[places], vectors * scale)
 
 
