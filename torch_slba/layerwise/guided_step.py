@@ -59,9 +59,11 @@ def guided_step(
     damping, error = damp_spike(found.error, guide.error, steps)
     trials = Trials(replays, members, guide.moments, evidence, damping, run.dither.rounding or 0)
     rate, below = rate.at_gain(found.head_gain), [g for g in own if g.name in names - {head}]
+    heads = {name for name in names if name[0] == guide.structure.tail[-1]}
     if below and rate.is_due(steps):
+        below = [g._replace(factor=g.factor * rate.excess) if g.name in heads else g for g in below]
         rate = trials.of_writers(rate, below, found.first_rate)
-    lengths = dict.fromkeys(names, rate.step(bounds))
+    lengths = {name: rate.step(bounds) * (rate.excess if name in heads else 1) for name in names}
     if head in names:
         head_rate = trials.of_head(head_rate, next(g for g in own if g.name == head))
         lengths[head] = head_rate.step(bounds)

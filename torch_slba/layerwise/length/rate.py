@@ -36,6 +36,7 @@ class RateRule(NamedTuple):
     small_shift: float = 0.1
     #: Without: `largest_shift`.
     largest_shift: float = 0.5
+    largest_excess: float = LARGEST_LENGTH_RATIO
     #: Errors above this many times their running RMS move no further. Without: `spike_damping`.
     largest_error: float = 2
 
@@ -62,6 +63,9 @@ class Rate(NamedTuple):
     ratio: float = math.nan
     #: That of a trained head, which ``size`` holds for. It is 0 without one.
     gain: float = 0.0
+    #: The factor by which ``size`` would pass the largest shift. A trained head is not held back
+    #: by that bound, which writers soon reach if a norm follows each. Without: `head_excess`.
+    excess: float = 1.0
 
     def trust(self, bounds: Bounds) -> float:
         return min(max(self.sign, bounds[0]), bounds[1])
@@ -81,8 +85,12 @@ class Rate(NamedTuple):
         """
         if not (self.trials and self.gain and gain):
             return self._replace(gain=gain)
-        size = min(self.size * self.gain / gain, RULE.largest_shift / self.shift)
-        return self._replace(size=size, gain=gain)
+        return self._replace(gain=gain)._sized(self.size * self.excess * self.gain / gain)
+
+    def _sized(self, wanted: float) -> "Rate":
+        size = min(wanted, RULE.largest_shift / self.shift)
+        excess = min(wanted / size, RULE.largest_excess) if self.gain else 1.0
+        return self._replace(size=size, excess=excess)
 
     def updated(self, trial: Trial, bounds: Bounds) -> "Rate":
         slope, curvature = (float(each.sum()) for each in trial.along_move)
@@ -91,16 +99,18 @@ class Rate(NamedTuple):
         best = trial.rate * steepness / curvature if curvature > 0 else math.inf
         weight = max((self.trials + 1) ** -0.5, RULE.least_weight)
         shift = self.shift + weight * (trial.shift / trial.rate - self.shift)
-        size = self.size * _bounded(best / self.size) ** weight if self.trials else best
-        least = RULE.least_trial / LARGEST_LENGTH_RATIO
-        size = min(max(size, least / shift), RULE.largest_shift / shift)
+        if self.trials:
+            size = self.size * self.excess * _bounded(best / self.size) ** weight
+        else:
+            size = min(best, RULE.largest_shift / shift)
+        size = max(size, RULE.least_trial / LARGEST_LENGTH_RATIO / shift)
         # Where both ends are far uphill, the higher one need not lie on the side of the slope.
         weight = newest_weight(self.trials + RULE.trusted_trials)
         weight *= trial.rate < RULE.farthest_trial * best
         sign = self.sign + weight * ((slope / steepness if steepness else 0.0) - self.sign)
-        new = self._replace(trials=self.trials + 1, size=size, sign=sign, shift=shift)
+        new = self._replace(trials=self.trials + 1, sign=sign, shift=shift)._sized(size)
         taken = self.size * self.trust(bounds)
-        wanted = _bounded(best / size) * size * new.trust(bounds)
+        wanted = _bounded(best / new.size) * new.size * new.trust(bounds)
         return new._replace(ratio=_bounded(wanted / taken) if taken else math.nan)
 
     def step(self, bounds: Bounds) -> float:
