@@ -197,3 +197,26 @@ def test_attribution_recovers_the_slopes_of_linear_losses(coupling):
     found = attribute(lambda shifts: np.bincount(owners, slopes * shifts), rows, texts, False)
     np.testing.assert_allclose(found.slopes, slopes, atol=1e-12)
     assert (found.losses == owners)[slopes != 0].all()
+
+
+@pytest.mark.parametrize(
+    ("weights", "most_replays"),
+    [
+        (lambda t, text: 0 * t + text + 1, 16),
+        (lambda t, text: (t >= 40 + 7 * text) & (t < 300 - text), 36),
+        (lambda t, text: (t != 200 + text) * 1.0, 336),
+        (lambda t, text: np.sin(t * t + text), 336),
+    ],
+    ids=["even", "prompt and padding", "one hole", "arbitrary"],
+)
+def test_a_long_texts_slopes_are_measured_in_runs(weights, most_replays):
+    rows, calls = np.arange(4 * 320), []
+    texts = rows // 320
+    slopes = weights(rows % 320, texts)
+
+    def probe(shifts):
+        calls.append(None)
+        return np.bincount(texts, slopes * shifts)
+
+    np.testing.assert_allclose(attribute(probe, rows, texts, False).slopes, slopes, atol=0.1)
+    assert len(calls) <= most_replays

@@ -104,7 +104,8 @@ class Replay:
         if module not in self.modules:
             new = [each for each in module.modules() if each not in self.modules]
             self.modules.update(new)
-            self._tensors.add_buffers(new)
+            with torch._C.DisableTorchFunction():
+                self._tensors.add_buffers(new)
             suspend_input_rounding(new, self._at_exit)
             self._add_devices([[each._parameters, each._buffers] for each in new])
         self._add_devices((args, kwargs))

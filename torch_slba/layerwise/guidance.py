@@ -2,6 +2,7 @@
 
 import zlib
 from dataclasses import replace
+from math import inf
 from typing import NamedTuple
 
 from torch import nn
@@ -11,7 +12,7 @@ from torch_slba.layerwise.contracts.sites import Kind, Site
 from torch_slba.layerwise.contracts.stream import Search, Structure, TracePlan, Unguided
 from torch_slba.layerwise.estimators.dither.statistics import STEPS_TO_WAKE
 from torch_slba.layerwise.estimators.stream.estimate import NoSignal
-from torch_slba.layerwise.estimators.stream.shares import used_writers, watched_writers
+from torch_slba.layerwise.estimators.stream.shares import are_due, used_writers, watched_writers
 from torch_slba.layerwise.guided_step import guided_step
 from torch_slba.layerwise.layout.passes import Passes
 from torch_slba.layerwise.plain_step import is_needed_always
@@ -37,7 +38,8 @@ class Guidance(NamedTuple):
         if self._obstacle() is not None:
             return None
         if is_current and guide.structure is not None:
-            return _plan(guide, guide.structure)
+            may_dither = not guide.stream.steps % _DITHER_PERIOD or is_needed_always(run.moves, inf)
+            return _plan(guide, guide.structure)._replace(may_dither=may_dither)
         return Search(self.head) if not is_current or run.steps >= guide.next_search else None
 
     def step(self, run: LayerwiseRun, passes: Passes) -> tuple[Passes, Outcome, set[Site] | None]:
@@ -53,7 +55,10 @@ class Guidance(NamedTuple):
             else:
                 outcome, trained = guided_step(run, self.members, passes)
         except Unguided as failure:
-            return passes, self._given_up(run, failure), set()
+            outcome = self._given_up(run, failure)
+            if passes.survey.trace is not None:
+                passes = Passes.begin(passes.runner, passes.ranks, None)
+            return passes, outcome, set()
         if trained is None or not self._is_dither_due(run, passes):
             return passes, outcome, None
         sites = (site for site in passes.survey.sizes if site.kind != Kind.TABLE)
@@ -78,8 +83,18 @@ class Guidance(NamedTuple):
         raise kind(*args)
 
     def _is_dither_due(self, run: LayerwiseRun, passes: Passes) -> bool:
+        if not run.guide.stream.steps:
+            return passes.ranks.any(self._trains_beside_stream(passes))
         slopes = sum(passes.ranks.gather(passes.batch.examples)) * (self.probes - 1)
         return not run.guide.stream.steps % _DITHER_PERIOD or is_needed_always(run.moves, slopes)
+
+    def _trains_beside_stream(self, passes: Passes) -> bool:
+        """A writer that the guide leaves can wait for its turn, since it may yet be guided."""
+        survey = passes.survey
+        assert survey.trace is not None
+        own = {site for run in survey.trace.runs for each in run.values() for site in each.sites}
+        positions = {position for site in own for position in site.positions} - {*survey.direct}
+        return not own >= survey.sizes.keys() or any(m.position not in positions for m in self.members)
 
     def _obstacle(self) -> str | None:
         if self.guided is False:
@@ -117,7 +132,8 @@ class Guidance(NamedTuple):
 def _plan(guide: Guide, structure: Structure) -> TracePlan:
     watched = {*watched_writers(structure, guide.stream.shares)}
     used = {*used_writers(structure, guide.stream.shares)} or watched
-    return TracePlan(structure, structure.with_feeders(used), structure.with_feeders(watched))
+    shifted = watched if are_due(guide.stream) else used
+    return TracePlan(structure, structure.with_feeders(used), structure.with_feeders(shifted))
 
 
 def _agreed_structures(passes: Passes) -> list[Structure]:

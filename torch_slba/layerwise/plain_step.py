@@ -65,7 +65,7 @@ def plain_step(
     return Outcome(run, list(loop.losses), _updates(run, loop, found, share), warnings)
 
 
-def is_needed_always(sites: Collection[Site], slopes: int) -> bool:
+def is_needed_always(sites: Collection[Site], slopes: float) -> bool:
     """Whether the dither must run in each guided step, as for a small model that starts untrained.
 
     No guide reaches its embeddings, and in so narrow a model the dither trains them quickly.

@@ -45,6 +45,8 @@ class TracePlan(NamedTuple):
     #: The layers whose inputs to keep, and those that later passes may shift.
     kept: Set[Layer]
     shifted: Set[Layer]
+    #: If not, the survey may leave each site's list of sizes empty.
+    may_dither: bool = True
 
 
 class Traced(NamedTuple):

@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from torch_slba.layerwise.length.parabolas import Parabolas
-from torch_slba.layerwise.numerics.running import LARGEST_LENGTH_RATIO, newest_weight
+from torch_slba.layerwise.numerics.running import LARGEST_LENGTH_RATIO, is_due, newest_weight
 
 #: The least and the most that the sign counts for.
 Bounds = tuple[float, float]
@@ -19,7 +19,7 @@ class RateRule(NamedTuple):
 
     #: Trials are made in so many first steps, and then once in a period. Without: `first_trials`.
     first_trials: int = 6
-    period: int = 8
+    periods: tuple[int, int] = (8, 16)
     #: The steps rise to their length over so many trials. Without: `ramp`.
     ramp_trials: int = 4
     #: One trial may ask for this factor on the size at most, and gets at least this power of it.
@@ -71,7 +71,7 @@ class Rate(NamedTuple):
         return min(max(self.sign, bounds[0]), bounds[1])
 
     def is_due(self, steps: int) -> bool:
-        return self.trials < RULE.first_trials or not steps % RULE.period
+        return self.trials < RULE.first_trials or is_due(steps, RULE.periods)
 
     def to_try(self, bounds: Bounds, rounding: float) -> float:
         least = max(RULE.least_trial, RULE.roundings * rounding)

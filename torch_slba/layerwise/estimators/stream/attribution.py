@@ -5,6 +5,7 @@ so masks, weights, pairs and losses that couple the examples need no rule of the
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,10 @@ from torch_slba.layerwise.contracts.stream import Unguided
 _MOST_REPLAYS = 4096
 # A loss follows one row alone if leaving the other rows unshifted changes its change by less.
 _TOLERANCE = 0.05
+# The slopes of more values than this in one text are looked for in runs, as a mask leaves them.
+_FEW_VALUES = 16
+# So many random shifts of all values must confirm the runs, to this share of one value's effect.
+_CODES, _CODE_SIZE, _CODE_TOLERANCE = 3, 0.25, 0.2
 
 #: From a shift of each value, in units of a small one, to the change of each loss.
 Probe = Callable[[Array], Array]
@@ -33,9 +38,10 @@ def attribute(
 ) -> Attribution:
     """``rows`` and ``sequences`` number the row that each value comes from, and that row's text."""
 
-    def slope_along(chosen: np.ndarray) -> Array:
-        forward = probe(1.0 * chosen)
-        return (forward - probe(-1.0 * chosen)) / 2 if is_central else forward
+    def along(source: np.ndarray, shifts: Array, is_central: bool = is_central) -> Array:
+        """The slope of each group's losses."""
+        change = (probe(shifts) - probe(-shifts)) / 2 if is_central else probe(shifts)
+        return np.bincount(source[source >= 0], change[source >= 0], len(turns))
 
     rows, sequences = (np.unique(each, return_inverse=True)[1] for each in (rows, sequences))
     # Unequal shifts, since a softmax ignores equal ones.
@@ -54,11 +60,48 @@ def attribute(
         first = np.full(len(turns), -1)
         first[source[changed[::-1]]] = changed[::-1]
         losses[is_due] = first[groups[is_due]]
-        for rank in np.unique(ranks[is_due & (losses >= 0)]):
+        is_due &= losses >= 0
+        if groups is sequences and ranks.max() >= _FEW_VALUES:
+            slopes += _in_runs(partial(along, source), np.where(is_due, groups, -1))
+            continue
+        for rank in np.unique(ranks[is_due]):
             chosen = is_due & (ranks == rank)
-            sums = np.bincount(source[changed], slope_along(chosen)[changed], len(turns))
-            slopes[chosen] = sums[groups[chosen]]
+            slopes[chosen] = along(source, 1.0 * chosen)[groups[chosen]]
     return Attribution(slopes, losses)
+
+
+def _in_runs(along: Callable[..., Array], groups: np.ndarray) -> Array:
+    """Measure one value of each group at a time, until lines between them explain the codes."""
+    members = {group: np.flatnonzero(groups == group) for group in np.unique(groups[groups >= 0])}
+    random, shape = np.random.default_rng(1), (_CODES, len(groups))
+    codes = random.uniform(0.5, 1.5, shape) * random.choice([-1, 1], shape) * (groups >= 0)
+    answers = np.array([along(_CODE_SIZE * code, is_central=True) for code in codes]) / _CODE_SIZE
+    slopes, is_known = np.zeros(len(groups)), np.zeros(len(groups), dtype=bool)
+    while True:
+        chosen = np.zeros(len(groups), dtype=bool)
+        for group, own in list(members.items()):
+            if len(known := np.flatnonzero(is_known[own])):
+                slopes[own] = np.interp(np.arange(len(own)), known, slopes[own[known]])
+            misfit = np.abs(codes[:, own] @ slopes[own] - answers[:, group]).max()
+            if (place := _next_place(slopes[own], known, misfit)) is None:
+                del members[group]
+            else:
+                chosen[own[place]] = True
+        if not members:
+            return slopes
+        slopes[chosen], is_known[chosen] = along(1.0 * chosen)[groups[chosen]], True
+
+
+def _next_place(slopes: Array, known: np.ndarray, misfit: float) -> int | None:
+    """The ends, then the middle of a gap whose ends differ, and then that of the widest gap."""
+    if len(known) < min(len(slopes), 2):
+        return len(known) * (len(slopes) - 1)
+    gaps, size = np.diff(known) - 1, np.abs(slopes).max()
+    uneven = gaps * (np.abs(np.diff(slopes[known])) > _TOLERANCE * size)
+    if not gaps.any() or (not uneven.any() and misfit <= _CODE_TOLERANCE * size):
+        return None
+    gap = np.argmax(uneven if uneven.any() else gaps)
+    return (known[gap] + known[gap + 1]) // 2
 
 
 def _single_rows(probe: Probe, rows: np.ndarray, mixture: Array) -> np.ndarray | None:

@@ -17,14 +17,17 @@ from torch_slba.layerwise.contracts.sites import Call, Layer
 from torch_slba.layerwise.contracts.stream import Structure, Unguided
 from torch_slba.layerwise.estimators.stream.replays import Replays
 from torch_slba.layerwise.estimators.stream.state import Share, StreamState
+from torch_slba.layerwise.numerics.running import is_due
 from torch_slba.transfers import on_host
 
 
 class ShareRule(NamedTuple):
     """Part 2 of docs/guided.md."""
 
-    #: The shares are measured in one of this many steps.
-    period: int = 8
+    #: The shortest and the longest time between two measurements.
+    periods: tuple[int, int] = (8, 64)
+    #: A text is cut into pieces of at least so many rows with an error, for one writer each.
+    piece_rows: int = 16
     least_alignment: float = 0.15
     #: The search goes on for this many writers below the lowest one that is used.
     margin: int = 2
@@ -46,6 +49,10 @@ def used_writers(structure: Structure, shares: Mapping[Layer, Share]) -> list[La
     ]
 
 
+def are_due(state: StreamState) -> bool:
+    return is_due(state.steps, RULE.periods)
+
+
 def watched_writers(structure: Structure, shares: Mapping[Layer, Share]) -> Sequence[Layer]:
     """Those whose shares are kept up to date."""
     if not (used := used_writers(structure, shares)):
@@ -53,8 +60,23 @@ def watched_writers(structure: Structure, shares: Mapping[Layer, Share]) -> Sequ
     return structure.writers[max(structure.writers.index(used[0]) - RULE.margin, 0) :]
 
 
+def in_pieces(texts: Tensor, live: Tensor, wanted: int) -> Tensor:
+    """Number the rows by pieces of their texts, so that one pass can try more writers.
+
+    A text's pieces have neighbouring numbers, so their shifts disturb each other little.
+    """
+    owners, is_live = texts.cpu().numpy(), np.isin(np.arange(len(texts)), live.cpu().numpy())
+    present, pieces, start = np.unique(owners[is_live]), np.full(len(owners), -1), 0
+    for text in present:
+        counts = is_live[owners == text].cumsum()
+        count = np.clip(counts[-1] // RULE.piece_rows, 1, -(-wanted // len(present)))
+        pieces[owners == text] = start + np.maximum(counts - 1, 0) * count // counts[-1]
+        start += count
+    return torch.from_numpy(pieces).to(texts.device)
+
+
 class Gauge(NamedTuple):
-    """What the passes of one step share. A text is what one writer is tried on."""
+    """What the passes of one step share. A text, or a piece of one, tries one writer."""
 
     replays: Replays
     #: In the inputs of the first layer that reads the stream.

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_slba.layerwise.contracts.runner import Request
@@ -52,10 +53,13 @@ def measure_top(state: StreamState, replays: Replays, draws: Draws) -> Top:
     if state.error_squares is not None:
         squares = state.error_squares.to(squares).lerp(squares, newest_weight(state.steps))
     direction, measured = error / (1 + squares), []
-    if len(tokens.live) and state.steps % shares.RULE.period == 0:
+    if len(tokens.live) and shares.are_due(state):
         shift = direction * (errors.top_shift / direction[tokens.live].abs().mean())
         if not state.steps:
             _check(replays, error, shift / 4)
+        if torch.equal(examples, at_reader):
+            wanted = len(shares.watched_writers(replays.structure, state.shares))
+            examples = at_reader = shares.in_pieces(examples, tokens.live, wanted)
         live = examples[tokens.live].unique().tolist()
         gauge = shares.Gauge(replays, errors.reader, _WIDENING * shift, examples, at_reader, live)
         measured = shares.measure_shares(gauge, state)

@@ -5,7 +5,7 @@ from collections.abc import Container, Hashable, Iterable
 import torch
 from torch import nn
 
-from torch_slba.layerwise.contracts.sites import Call
+from torch_slba.layerwise.contracts.sites import Call, Layer
 
 #: Begins the name of a module that is no part of the optimizer's model, such as a reference's.
 FOREIGN = "<other>."
@@ -50,6 +50,17 @@ class Modules:
             for name, each in module.named_modules():
                 self._names.setdefault(each, FOREIGN + name)
         return self._names[module]
+
+    def without(self, layers: Iterable[Layer]) -> set[nn.Module]:
+        """The model's modules that hold none of these layers, at any depth."""
+        names = {layer.of.removesuffix("@") for layer in layers}
+        own = [module for module, name in self._names.items() if not name.startswith(FOREIGN)]
+        around = {module for module in own if self._names[module] in names}
+        # Children come after their parents.
+        for module in reversed(own):
+            if not around.isdisjoint(module._modules.values()):
+                around.add(module)
+        return {*own} - around
 
     def _find_holders(self, module: nn.Module, trained: Container[int], seen: set) -> bool:
         if module not in seen and not isinstance(module, torch.jit.ScriptModule):

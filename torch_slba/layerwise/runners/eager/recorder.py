@@ -29,13 +29,19 @@ from torch_slba.layerwise.runners.eager.operations import DESCRIPTIONS, NoModes,
 
 
 class Recorder(Cache):
-    """``trained`` holds the ids of parameters."""
+    """``trained`` holds the ids of parameters.
 
-    def __init__(self, random: Rewinder, trained: Container[int], cuts: Set[Cut]) -> None:
+    No cut of the stream is expected inside the ``whole`` modules, so their parts are not recorded.
+    """
+
+    def __init__(
+        self, random: Rewinder, trained: Container[int], cuts: Set[Cut], whole: Container[nn.Module]
+    ) -> None:
         super().__init__(Recording(), random)
         #: Whether a module began after a trained parameter's use, and was still taken as frozen.
         self.is_doubtful = False
         self._trained, self._cuts, self._has_met_trained = trained, cuts, False
+        self._whole, self._is_inside_whole = whole, False
         self._passed: frozenset[Cut] = frozenset()
         #: A parameter that the closure itself has used may reach any later call unchanged.
         self._passed_for_good: frozenset[Cut] = frozenset()
@@ -44,7 +50,7 @@ class Recorder(Cache):
 
     @property
     def sees_operations(self) -> bool:  # type: ignore[override]
-        return not (self._path and self._passed >= self._cuts)
+        return not (self._is_inside_whole or (self._path and self._passed >= self._cuts))
 
     def cut(self, cut: Cut) -> None:
         self._has_met_trained = True
@@ -85,7 +91,7 @@ class Recorder(Cache):
             self._passed = self._passed_for_good
             with NoModes():
                 self.recording.arguments[path] = comparable(args, kwargs)
-        if self._passed >= self._cuts:
+        if self._is_inside_whole or self._passed >= self._cuts:
             return call()
         before, start, is_late = self._passed, len(counter.log), self._has_met_trained
         # A module may use its parameters out of sight, as in a kernel of its own.
@@ -95,7 +101,11 @@ class Recorder(Cache):
             self.cut(Cut.TRAINED)
         given = (*enumerate(args), *kwargs.items())
         dictionaries = {name: (x, dict(x)) for name, x in given if isinstance(x, MutableMapping)}
-        result = call()
+        self._is_inside_whole = Cut.TRAINED in self._passed and module in self._whole
+        try:
+            result = call()
+        finally:
+            self._is_inside_whole = False
         results, structure = tree_flatten(result)
         with NoModes():
             if len(path) == 1 and any(map(is_large, results)):

@@ -22,7 +22,7 @@ from torch_slba.layerwise.runners.eager.calls import Modules
 from torch_slba.layerwise.runners.eager.logits import Playback
 from torch_slba.layerwise.runners.eager.recorder import Recorder
 from torch_slba.layerwise.runners.eager.shifter import SiteShifter, StreamShifter
-from torch_slba.layerwise.runners.eager.stream_trace import TraceMaker
+from torch_slba.layerwise.runners.eager.stream_trace import TraceMaker, cut_layers
 from torch_slba.layerwise.runners.eager.structure import Discovery
 from torch_slba.layerwise.runners.eager.surveyor import Surveyor
 from torch_slba.layerwise.runners.eager.tracer import Tracer
@@ -53,7 +53,10 @@ class EagerRunner:
 
     def survey(self, stream: Search | TracePlan | None) -> Survey:
         members, cuts = self._members, set(Cut) if isinstance(stream, TracePlan) else {Cut.TRAINED}
-        recorder, surveyor = Recorder(self._replay.random, members.by_id, cuts), Surveyor()
+        plan = stream if isinstance(stream, TracePlan) else None
+        whole = () if plan is None else self._modules.without(cut_layers(plan))
+        recorder = Recorder(self._replay.random, members.by_id, cuts, whole)
+        surveyor = Surveyor(plan is None or plan.may_dither)
         discovery = Discovery(members.by_id) if isinstance(stream, Search) else None
         self._maker: TraceMaker | None = None
         self._recording = recorder.recording

@@ -24,6 +24,13 @@ _SHARE_OF_WEIGHTS = 1 / 10
 _FREE_BYTES = 2**26
 
 
+def cut_layers(plan: TracePlan) -> set[Layer]:
+    """Those at which a later pass may begin."""
+    structure = plan.structure
+    lowest = [layer for layer in structure.writers if layer in plan.shifted][:1]
+    return structure.with_feeders({*lowest}) | {*structure.tail}
+
+
 class TraceMaker(Listener):
     def __init__(
         self, plan: TracePlan, members: TrainedParameters, recorder: Recorder, weight_bytes: int

@@ -20,7 +20,8 @@ from torch_slba.layerwise.runners.eager.uses import Visitor
 class Surveyor(Visitor):
     readouts: Readouts
 
-    def __init__(self) -> None:
+    def __init__(self, measures_sizes: bool = True) -> None:
+        self._measures_sizes = measures_sizes
         self.readouts, self._survey, self._indexing = Readouts({}), Survey(), Indexing()
 
     def at_reading(self, func: Any, args: tuple, kwargs: dict[str, Any]) -> None:
@@ -46,11 +47,11 @@ class Surveyor(Visitor):
             shape = tuple(output.movedim(use.axis, -1).shape[:-1])
             survey.rounding = max(survey.rounding, torch.finfo(output.dtype).eps)
             inputs = output if use.kind == Kind.TABLE else use.argument
-            sizes = _row_sizes(output), _row_sizes(inputs)
+            sizes = [(_row_sizes(output), _row_sizes(inputs))] if self._measures_sizes else []
             for call in calls:
                 is_image = use.axis != -1 and call.of.inputs > 0
                 survey.calls[call] = Outputs(shape, is_image, mask, output.device)
-                survey.sizes.setdefault(call.of, []).append(sizes)
+                survey.sizes.setdefault(call.of, []).extend(sizes)
             if use.axis == -1 and output.ndim > 2 and use.kind != Kind.ROTATION:
                 self._indexing.watch(output, tuple(calls))
 
