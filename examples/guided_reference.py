@@ -29,6 +29,12 @@ class Rate:
     sign: float = 1.0
     shift: float = 0.0
     gain: float = 0.0
+    excess: float = 1.0
+
+    def resize(self, wanted: float) -> None:
+        """What the bound on the shift takes from the writers' rate is left to a trained head."""
+        self.size = min(wanted, 0.5 / self.shift)
+        self.excess = min(wanted / self.size, 16) if self.gain else 1
 
     def trust(self, bounds: tuple[float, float]) -> float:
         return min(max(self.sign, bounds[0]), bounds[1])
@@ -38,7 +44,7 @@ class Rate:
 
     def follow_gain(self, gain: float) -> None:
         if self.trials and gain:
-            self.size = min(self.size * self.gain / gain, 0.5 / self.shift)
+            self.resize(self.size * self.excess * self.gain / gain)
         self.gain = gain
 
     def learn(self, tried: float, down: Tensor, up: Tensor, shift: float) -> None:
@@ -51,10 +57,10 @@ class Rate:
         weight = max(self.trials**-0.5, 0.3)
         self.shift += weight * (shift / tried - self.shift)
         if self.trials > 1:
-            best_size = self.size * min(max(best / self.size, 1 / 4), 4) ** weight
+            best_size = self.size * self.excess * min(max(best / self.size, 1 / 4), 4) ** weight
         else:
-            best_size = best
-        self.size = min(max(best_size, 0.003 / 16 / self.shift), 0.5 / self.shift)
+            best_size = min(best, 0.5 / self.shift)
+        self.resize(max(best_size, 0.003 / 16 / self.shift))
         if tried < 2 * best:
             weight = max(1 / (self.trials + 3), 0.1)
             self.sign += weight * (float(slopes.sum()) / steepness - self.sign)
@@ -79,6 +85,12 @@ class GuidedReference:
         self.last_batch = self.last_losses = torch.empty(0)
         self.means: dict[object, Tensor] = {}
         self.shares: dict[nn.Module, Tensor] = {}
+        self.earlier: dict[nn.Module, Tensor] = {}
+        self.slopes, self.agreement, self.variance = 0, 0.0, 0.0
+
+    def is_due(self, longest: int) -> bool:
+        """At steps 0, 8, 16, 32 and so on, until the period is the longest."""
+        return self.steps % min(max(2 ** (self.steps.bit_length() - 1), 8), longest) == 0
 
     def running(self, name: object, value: Tensor, least: float = 0.1) -> Tensor:
         weight = min(max(1 / (self.steps + 1), least), 1)
@@ -118,7 +130,7 @@ class GuidedReference:
         direction = error / (1 + self.running("squares", squares / squares.mean()))
 
         # 2. Each writer's share of that error. A head is to lower the loss as fast as a writer.
-        if self.steps % 8 == 0:
+        if self.is_due(64):
             shift = direction * 0.5 * size / direction.abs().mean()
             self.measure_shares(closure, top, error, shift)
         used = [layer for layer in self.writers if self.shares[layer][1] >= 0.15]
@@ -133,12 +145,17 @@ class GuidedReference:
         damping = min(2 * self.error / rms, 1) if self.steps else 1
         self.error += max(1 / (self.steps + 1), 0.1) * (damping * rms - self.error)
         bounds, holds_out = self.review_batch(batch, centre, direction.norm(dim=2))
+        if not self.is_fixed and (len(centre) == 1 or bounds != (0, 1)):
+            scaled = {layer: damping / count * own for layer, own in errors.items()}
+            support, (least, most) = self.support(inputs, scaled), bounds
+            bounds = support * least, most * (support + (1 - support) * most * (len(centre) > 1))
         self.rate.follow_gain(gain * head.weight.requires_grad)
 
         # 3. The moves, from some of the examples.
         def move(layer: nn.Module, examples: Tensor) -> Tensor:
             rows = (each[layer][examples].flatten(0, 1) for each in (inputs, errors))
-            return damping * self.move(layer, *rows) / count
+            excess = self.rate.excess if layer is head and not is_head_free else 1
+            return excess * damping * self.move(layer, *rows) / count
 
         # 4. The rate. Each half of the batch is shifted as the other half's move would shift it.
         is_odd = torch.arange(len(centre)) % 2 == 1
@@ -158,7 +175,7 @@ class GuidedReference:
         lengths = {}
         if self.steps:
             below = [layer for layer in errors if not (layer is head and is_head_free)]
-            if self.rate.trials < 6 or self.steps % 8 == 0:
+            if self.rate.trials < 6 or self.is_due(16):
                 alignment = float(sum(self.shares[layer][1] for layer in used))
                 first = 0.05 * size * math.sqrt(error.shape[-1]) / (alignment * rms)
                 tried = self.rate.to_try(bounds, first)
@@ -197,6 +214,20 @@ class GuidedReference:
             return (0, 1 if self.is_fixed else evenness), False
         least = evenness / 2 if rows <= 32 else 0
         return (least, min(max(least, evenness * rows / 8), 1)), True
+
+    def support(self, inputs: dict[nn.Module, Tensor], errors: dict[nn.Module, Tensor]) -> float:
+        """From the slope of this batch's loss along the guesses of the earlier steps."""
+        slope = 0.0
+        for layer in [layer for layer in errors if layer in self.means][-4:]:
+            force = errors[layer].flatten(0, 1).T @ inputs[layer].flatten(0, 1)
+            moment, earlier = self.means[layer], self.earlier.get(layer, 0 * force)
+            metric = moment + moment.diagonal().mean() * torch.eye(len(moment))
+            slope += float((force @ torch.linalg.inv(metric) * earlier).sum())
+            self.earlier[layer] = 0.97 * earlier + force
+        self.slopes, self.agreement = self.slopes + 1, 0.97 * self.agreement + slope
+        self.variance = 0.97**2 * self.variance + slope**2
+        sureness = self.agreement / math.sqrt(self.variance) if self.variance else 0
+        return min(math.exp(1.5 * (sureness - 2)) / math.sqrt(max(self.slopes / 50, 1)), 1)
 
     def measure_shares(self, closure: Closure, top: Tensor, error: Tensor, shift: Tensor) -> None:
         """Each example shifts one writer. A share comes with the cosine of its change and e."""

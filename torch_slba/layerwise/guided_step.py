@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import torch
 
+from torch_slba.layerwise.agreement import Name, agreement
 from torch_slba.layerwise.contracts.factors import StepSize
 from torch_slba.layerwise.contracts.parameters import USUAL_LR, TrainedParameters
 from torch_slba.layerwise.contracts.sites import Kind, Layer
@@ -24,8 +25,6 @@ from torch_slba.transfers import on_host
 
 # So many entries of each of the model's arguments tell one batch from another.
 _ENTRIES = 4096
-
-Name = tuple[Layer, str]
 
 
 def guided_step(
@@ -52,11 +51,15 @@ def guided_step(
 
     # The length.
     evidence = guide.evidence.updated(found.sums, *_checksums(passes), steps)
+    evidence = evidence._replace(is_alone=ranks.count * passes.batch.examples == 1)
+    (damping, error), earlier = damp_spike(found.error, guide.error, steps), guide.earlier
+    if evidence.needs_support:
+        slope, earlier = agreement(joined, earlier, guide.moments, members, damping)
+        evidence = evidence.with_slope(ranks.gather(slope)[0])
     rate, head_rate, bounds = guide.rate, guide.head_rate, evidence.bounds
     if evidence.is_fixed != guide.evidence.is_fixed:
         # The rate of one kind of trial does not hold for the other.
         rate = head_rate = Rate()
-    damping, error = damp_spike(found.error, guide.error, steps)
     trials = Trials(replays, members, guide.moments, evidence, damping, run.dither.rounding or 0)
     rate, below = rate.at_gain(found.head_gain), [g for g in own if g.name in names - {head}]
     heads = {name for name in names if name[0] == guide.structure.tail[-1]}
@@ -74,6 +77,7 @@ def guided_step(
         stream=found.state,
         moments=moments,
         evidence=evidence,
+        earlier=earlier,
         rate=rate,
         head_rate=head_rate,
         error=error,

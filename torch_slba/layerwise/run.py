@@ -53,6 +53,8 @@ class Guide(NamedTuple):
     #: By the names of the guesses.
     moments: Mapping[tuple[Layer, str], Statistics] = {}
     evidence: Evidence = Evidence()
+    #: Running sums of the last few guesses, while the batches are small.
+    earlier: Mapping[tuple[Layer, str], Tensor] = {}
     rate: Rate = Rate()
     #: That of a trained head over rotations.
     head_rate: Rate = Rate()

@@ -13,13 +13,14 @@ from torch import Tensor, nn
 from ..language import data, models, tasks
 from ..language.suite import POS, TREC, bert_rotations
 from ..methods.finetune import adam
-from ..problems.base import Task
+from ..problems.base import Closure, Task
 from .problem import Problem
 
 #: Takes a seed, the data's files and the batch's size.
 Build = Callable[..., Task]
 
 WRITERS = r".*\.\d+\..*\b(c_proj|output\.dense)"
+LLAMA_WRITERS = r".*(o_proj|down_proj)"
 train_writers = partial(models.all_linear, layers=WRITERS)
 
 
@@ -100,6 +101,44 @@ def untrained(seed: int) -> Task:
     return Task(model, closures, torch.no_grad(lambda: (float(losses(held_out).mean()), 0.0)))
 
 
+def tiny_language_model(family: str, seed: int) -> tuple[nn.Module, Callable[[int], Closure]]:
+    """A random model, and its closures for so many texts of a Markov chain."""
+    import transformers as hf
+
+    torch.manual_seed(seed)
+    sizes = {"hidden_size": 32, "intermediate_size": 64, "num_hidden_layers": 2}
+    config = hf.AutoConfig.for_model(
+        family, vocab_size=64, num_attention_heads=2, eos_token_id=1, **sizes
+    )
+    model = hf.AutoModelForCausalLM.from_config(config).eval()
+    following = (3 * torch.randn(64, 64)).softmax(1)
+
+    def losses(tokens: Tensor) -> Tensor:
+        logits = model(tokens[:, :-1], use_cache=False).logits
+        return nn.functional.cross_entropy(logits.mT, tokens[:, 1:], reduction="none")
+
+    def draw(count: int) -> Closure:
+        tokens = [torch.randint(64, (count, 1))]
+        for _ in range(12):
+            tokens.append(torch.multinomial(following[tokens[-1][:, 0]], 1))
+        return partial(losses, torch.cat(tokens, 1))
+
+    return model, draw
+
+
+def markov(family: str, trained: str, size: int, adams_steps: int, seed: int) -> Task:
+    """Adam first trains the whole model for so many steps."""
+    model, draw = tiny_language_model(family, seed)
+    held_out, optimizer = draw(512), torch.optim.Adam(model.parameters())
+    for _ in range(adams_steps):
+        optimizer.zero_grad()
+        draw(16)().mean().backward()
+        optimizer.step()
+    models.all_linear(model.requires_grad_(False), trained)
+    closures = (draw(size) for _ in repeat(None))
+    return Task(model, closures, torch.no_grad(lambda: (float(held_out().mean()), 0.0)))
+
+
 def misled(build: Build, seed: int, **settings: object) -> Task:
     """In the first eight steps, every second example's loss has the wrong sign."""
     task = build(seed, **settings)
@@ -125,6 +164,8 @@ PROBLEMS = {
     "repeated": problem(partial(repeated, language_model()), TREC, 8, 30),
     "spikes": problem(partial(with_spikes, tagger), POS, 8, 30),
     "fitted": problem(partial(fitted, classifier), TREC, 2, 120),
+    "fitted_markov": Problem(partial(markov, "llama", LLAMA_WRITERS, 1, 800), 100, decays=False),
+    "post_norm": Problem(partial(markov, "olmo2", f"{LLAMA_WRITERS}|lm_head", 16, 0), 30),
     "fitted_tagger": problem(partial(fitted, tagger), POS, 8, 30),
     "misled": problem(partial(misled, tagger), POS, 8, 60),
 }

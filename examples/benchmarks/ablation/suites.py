@@ -74,6 +74,8 @@ GUIDED_RULES: Rules = {
     "least_trust": (changed(evidence, few_rows=1), "batch_of_4"),
     "most_trust": (changed(evidence, rows_of_full_step=1e-9), "fitted"),
     "single_row": ((evidence.Evidence, "holds_out", True), "batch_of_1"),
+    "support": ((evidence.Evidence, "support", 1.0), "fitted_markov fitted"),
+    "head_excess": (changed(rate, largest_excess=1), "post_norm"),
     "in_sample": (changed(evidence, patience=math.inf), "repeated"),
 }
 
