@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from guided.guided_cases import LENGTH, USED, WIDTH, Case, Residual
+from guided.guided_cases import LENGTH, USED, WIDTH, Case, Residual, token_losses
 from layerwise.layerwise_cases import saved
 from torch.nn import functional as F
 
@@ -76,3 +76,27 @@ def test_a_small_batch_that_repeats_is_learnt_by_heart():
     for _ in range(40):
         loss = optimizer.step(lambda: case.losses(tokens))
     assert loss < 0.05
+
+
+def test_steps_on_single_texts_shrink_unless_later_batches_agree_with_them():
+    def most_trust(slopes):
+        evidence = Evidence(rows=200, is_alone=True)
+        for slope in slopes:
+            evidence = evidence.with_slope(slope)
+        return evidence.bounds[1]
+
+    assert most_trust([1] * 8) == most_trust([1] * 1000) == 1
+    assert most_trust([1, -1] * 500) < most_trust([1, -1] * 20) / 3 < 0.02
+    assert most_trust([-1] * 8) < 0.01
+
+
+def test_a_model_at_its_best_stays_there_on_single_texts():
+    # The labels are random, and the head's outputs are near zero.
+    model = Residual(classes=4)
+    model.head.requires_grad_(False).bias.zero_()
+    model.head.weight.mul_(0.1)
+    case = Case(model, lambda x: -model(x).log_softmax(2).mean(2))
+    before, optimizer = case.held_out(), LayerwiseSLBA(model, guided=True, seed=0)
+    for tokens, labels in torch.randint(USED, (40, 2, 1, LENGTH)):
+        optimizer.step(lambda x=tokens, y=labels % 4: token_losses(model(x), y))
+    assert case.held_out() < 1.01 * before

@@ -43,7 +43,7 @@ def test_a_spike_moves_the_weights_no_further_than_a_smaller_one():
     optimizer = settled(residual())
     moves = [
         next_move(optimizer, lambda *given, weight=weight: weight * token_losses(*given))
-        for weight in (0.5, 1, 100, 10_000)
+        for weight in (0.5, 1, 1e4, 1e6)
     ]
     assert moves[1] == pytest.approx(2 * moves[0], rel=0.01)
     assert moves[3] == pytest.approx(moves[2], rel=0.01)

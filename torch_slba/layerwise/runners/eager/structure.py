@@ -14,7 +14,7 @@ from torch_slba.evaluation.tensor_notes import TensorNotes
 from torch_slba.layerwise.contracts.sites import Call, Layer
 from torch_slba.layerwise.contracts.stream import Structure, Unguided
 from torch_slba.layerwise.runners.eager.calls import Modules
-from torch_slba.layerwise.runners.eager.layers import NARROW_WIDTH
+from torch_slba.layerwise.runners.eager.layers import NARROW_WIDTH, is_plain
 from torch_slba.layerwise.runners.eager.linear import Linear
 from torch_slba.layerwise.runners.eager.operations import NoModes, leaves
 from torch_slba.layerwise.runners.eager.tracer import Compute, Listener, Operate, Tracer
@@ -43,6 +43,8 @@ class _Seen(NamedTuple):
     output_shape: torch.Size
     is_trained: bool
     feeder: int | None
+    #: Tells the matrices of one module apart, as those of experts.
+    address: int
 
 
 class Discovery(Listener):
@@ -67,7 +69,9 @@ class Discovery(Listener):
         is_trained = any(id(parameter) in self._trained for parameter in own)
         origin, bit, index = self._origin(inputs), self._new_bit(is_trained), len(self._seen)
         layer, feeder = call._replace(forward=0), self._makers.get(inputs)
-        self._seen.append(_Seen(layer, bit, origin, output.shape, is_trained, feeder))
+        with NoModes():
+            address = linear.weight.data_ptr() if linear.module is None and is_plain(linear.weight) else 0
+        self._seen.append(_Seen(layer, bit, origin, output.shape, is_trained, feeder, address))
         origin = _Origin(origin.sources | bit, bit, (index,))
         if linear.is_known_writer:
             self._sums.append([index])
@@ -186,7 +190,7 @@ class Discovery(Listener):
     def _feedback(self, writer: int, added: int) -> int:
         """The writer's bit, if it alone carries an earlier call of its own layer into a sum."""
         own = self._seen[writer]
-        earlier = (seen for seen in self._seen[:writer] if seen.layer.of == own.layer.of)
+        earlier = (seen for seen in self._seen[:writer] if seen.layer.of == own.layer.of and seen.address == own.address)
         return own.bit if own.layer.ordinal and any(seen.bit & added for seen in earlier) else 0
 
     def _origin(self, tensor: Tensor) -> _Origin:
