@@ -1,6 +1,5 @@
 """Tiny random language models of many families, and a task that any of them can learn."""
 
-import torch
 import transformers as hf
 from torch.nn import functional as F
 

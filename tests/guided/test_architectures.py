@@ -21,10 +21,13 @@ def plainly(model, tokens):
     return successor_losses(model(tokens, use_cache=False).logits, tokens)
 
 
-def share_of_adams_gain(model, losses=plainly, steps=8):
+def share_of_adams_gain(model, losses=plainly, steps=10):
     """Both train the writers and an untied head, and Adam has a rate of 1e-3."""
     held_out, *batches = torch.randint(3, 35, (steps + 1, 8, 8))
-    writers, head = find_writers(model, lambda: plainly(model, held_out)), model.get_output_embeddings()
+    writers, head = (
+        find_writers(model, lambda: plainly(model, held_out)),
+        model.get_output_embeddings(),
+    )
     for name, module in model.requires_grad_(False).named_modules():
         if name in writers or (module is head and not model.config.tie_word_embeddings):
             module.requires_grad_()

@@ -94,7 +94,9 @@ class Guidance(NamedTuple):
         assert survey.trace is not None
         own = {site for run in survey.trace.runs for each in run.values() for site in each.sites}
         positions = {position for site in own for position in site.positions} - {*survey.direct}
-        return not own >= survey.sizes.keys() or any(m.position not in positions for m in self.members)
+        return not own >= survey.sizes.keys() or any(
+            m.position not in positions for m in self.members
+        )
 
     def _obstacle(self) -> str | None:
         if self.guided is False:

@@ -76,7 +76,10 @@ class Classes(NamedTuple):
         self, given: Softmax, places: Tensor, picked: Tensor, softmax: Any, onehot: Any
     ) -> Tensor:
         """One vector for each of the ``places`` among the given rows."""
-        dtype, width = torch.promote_types(given.values.dtype, torch.float32), given.values.shape[-1]
+        dtype, width = (
+            torch.promote_types(given.values.dtype, torch.float32),
+            given.values.shape[-1],
+        )
         softmax, onehot = (
             torch.as_tensor(each, dtype=dtype, device=places.device).expand(len(places))[:, None]
             for each in (softmax, onehot)

@@ -70,7 +70,9 @@ class Discovery(Listener):
         origin, bit, index = self._origin(inputs), self._new_bit(is_trained), len(self._seen)
         layer, feeder = call._replace(forward=0), self._makers.get(inputs)
         with NoModes():
-            address = linear.weight.data_ptr() if linear.module is None and is_plain(linear.weight) else 0
+            address = (
+                linear.weight.data_ptr() if linear.module is None and is_plain(linear.weight) else 0
+            )
         self._seen.append(_Seen(layer, bit, origin, output.shape, is_trained, feeder, address))
         origin = _Origin(origin.sources | bit, bit, (index,))
         if linear.is_known_writer:
@@ -128,7 +130,10 @@ class Discovery(Listener):
         read = tail[0].inputs
         if read.sources & self._recurrent_bits:
             raise Unguided("the model's sums form a recurrence, and no residual stream", False)
-        trained = [seen for seen in self._seen if seen.is_trained and seen.bit & read.direct]
+        # The stream may pass through a product, as between the stages of another runtime.
+        in_sums = sum({self._seen[index].bit for each in self._sums for index in each})
+        near = read.direct | (read.sources & in_sums)
+        trained = [seen for seen in self._seen if seen.is_trained and seen.bit & near]
         found = []
         for top in summed[::-1][:_PROPOSALS]:
             alike = (seen for seen in trained if _rows(seen) == _rows(top))
@@ -190,7 +195,11 @@ class Discovery(Listener):
     def _feedback(self, writer: int, added: int) -> int:
         """The writer's bit, if it alone carries an earlier call of its own layer into a sum."""
         own = self._seen[writer]
-        earlier = (seen for seen in self._seen[:writer] if seen.layer.of == own.layer.of and seen.address == own.address)
+        earlier = (
+            seen
+            for seen in self._seen[:writer]
+            if seen.layer.of == own.layer.of and seen.address == own.address
+        )
         return own.bit if own.layer.ordinal and any(seen.bit & added for seen in earlier) else 0
 
     def _origin(self, tensor: Tensor) -> _Origin:
