@@ -6,7 +6,9 @@ import torch
 from reports import outcome, reported
 from transformers import BertConfig, BertModel, GPT2Config, GPT2LMHeadModel
 
-from examples.benchmarks.cost import cases, measure, suites
+from examples.benchmarks.cost import cases, guided, measure, suites
+from examples.benchmarks.problems.base import Task
+from examples.benchmarks.store import Run
 from examples.benchmarks.study import Outcome
 from examples.benchmarks.suite import Options
 from examples.benchmarks.suites import SUITES
@@ -73,3 +75,20 @@ def test_half_precision_learns_the_digits_about_as_well_as_float32():
     single, *halves = (study.measure(study.first)["loss"] for study in studies)
     assert single < 1
     assert max(halves) < 1.25 * single
+
+
+def test_a_steps_cost_is_counted_in_passes_over_the_same_batches(monkeypatch):
+    model, calls = torch.nn.Linear(2, 1), []
+
+    def closure():
+        calls.append(None)
+        return model(torch.ones(3, 2))[:, 0]
+
+    def thrice(task, seed, rate):
+        return None, lambda closure: [closure() for _ in range(3)]
+
+    monkeypatch.setattr(guided, "clock", lambda: float(len(calls)))
+    monkeypatch.setitem(guided.METHODS, "adam", thrice)
+    run = Run("guided_cost", "any", "adam", 10)
+    result = guided.passes_of_steps(lambda _: Task(model, itertools.repeat(closure)), 1, run)
+    assert result == {"first": 3, "early": 3, "mean": 3, "pass_seconds": 1}

@@ -2,6 +2,7 @@
 
 from .ablation.suites import ABLATIONS
 from .alignment.suite import ALIGNMENT
+from .cost.guided import GUIDED_COST
 from .cost.suites import COST
 from .general.suites import GENERAL
 from .language.suite import LANGUAGE
@@ -24,6 +25,7 @@ SUITES = {
         MANIFOLDS,
         *ABLATIONS,
         *COST,
+        *GUIDED_COST,
     )
 }
 #: What runs without ``--suites``.

@@ -46,6 +46,9 @@ def guided_step(
         if len(sample := guess.sample(members.leader(guess.site))):
             old = moments.get(guess.name, ())
             _, moments[guess.name] = observe(guess.site, members, sample, old, steps, metric.GUIDED)
+    # The trials' passes need the memory.
+    own, joined = ([guess.without_sample() for guess in each] for each in (own, joined))
+    found = found._replace(guesses=own)
     # A first step only measures the moments.
     names = {guess.name for guess in joined} & guide.moments.keys()
 

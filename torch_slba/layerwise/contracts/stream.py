@@ -45,7 +45,7 @@ class TracePlan(NamedTuple):
     #: The layers whose inputs to keep, and those that later passes may shift.
     kept: Set[Layer]
     shifted: Set[Layer]
-    #: If not, the survey may leave each site's list of sizes empty.
+    #: If not, no site will be dithered, and the survey may leave their lists of sizes empty.
     may_dither: bool = True
 
 

@@ -47,6 +47,9 @@ class Guess(NamedTuple):
         errors = (self.errors * (self.factor / self.scale)).nan_to_num_(0, 0, 0)
         return self._replace(errors=errors, factor=1.0, scale=torch.ones_like(self.scale))
 
+    def without_sample(self) -> "Guess":
+        return self._replace(inputs=self.inputs._replace(sample=self.inputs.live[:0]))
+
     def factors(self, member: TrainedParameter, chosen: Tensor | None = None) -> Factors:
         """Of all live rows, or of the ``chosen`` ones."""
         inputs, errors = self.inputs.live, self.errors

@@ -59,6 +59,8 @@ class Recorder(Cache):
         if cut in self._passed:
             return
         self._passed |= {cut}
+        if cut not in self._cuts:
+            return
         copies: dict[int, Tensor] = {}
         with NoModes():
             for key in list(self._loose):
@@ -111,9 +113,8 @@ class Recorder(Cache):
             if len(path) == 1 and any(map(is_large, results)):
                 return result
             # This call stands for those inside it, which are the last entries.
-            while (
-                self._passed == before and entries and next(reversed(entries))[: len(path)] == path
-            ):
+            is_uncut = self._cuts.isdisjoint(self._passed - before)
+            while is_uncut and entries and next(reversed(entries))[: len(path)] == path:
                 entries.popitem()
             if not self._passed >= self._cuts:
                 effects = {

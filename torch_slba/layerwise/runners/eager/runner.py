@@ -52,8 +52,9 @@ class EagerRunner:
         self._originals: dict[int, Tensor] = {}
 
     def survey(self, stream: Search | TracePlan | None) -> Survey:
-        members, cuts = self._members, set(Cut) if isinstance(stream, TracePlan) else {Cut.TRAINED}
-        plan = stream if isinstance(stream, TracePlan) else None
+        members, plan = self._members, stream if isinstance(stream, TracePlan) else None
+        cuts = set() if plan is None else {Cut.WRITERS, Cut.TOP, Cut.HEAD}
+        cuts |= {Cut.TRAINED} if plan is None or plan.may_dither else set()
         whole = () if plan is None else self._modules.without(cut_layers(plan))
         recorder = Recorder(self._replay.random, members.by_id, cuts, whole)
         surveyor = Surveyor(plan is None or plan.may_dither)
