@@ -10,6 +10,7 @@ from .manifolds import MANIFOLDS
 from .networks.suite import NETWORKS
 from .rough.suite import ROUGH
 from .search.suites import SEARCH
+from .served.suite import SERVED
 from .tuner import TUNER
 
 SUITES = {
@@ -22,6 +23,7 @@ SUITES = {
         NETWORKS,
         LANGUAGE,
         ALIGNMENT,
+        SERVED,
         MANIFOLDS,
         *ABLATIONS,
         *COST,

@@ -1,0 +1,1 @@
+"""Tuning quantized ONNX files, beside Adam on their float models."""
