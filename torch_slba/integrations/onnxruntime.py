@@ -56,8 +56,10 @@ class OnnxModel(nn.Module):
             else nn.Parameter(stored.read())
             for stored in graph.trained
         }
+        self._layers: dict[Product, OnnxLayer] = {}
         for product in graph.cuts:
             layer = OnnxLayer(product, parameters, product in graph.stream.writers, graph.stage_of)
+            self._layers[product] = layer
             _place(layer, graph.names[product], self)
 
     def __call__(self, /, *args: Any, **inputs: Any) -> Any:
@@ -65,23 +67,20 @@ class OnnxModel(nn.Module):
         return super().__call__(**checked_inputs(self._graph.model.graph, args, inputs))
 
     def forward(self, /, **inputs: Any) -> Tensor | tuple[Tensor, ...]:
-        layers, weights = self._layers(), self._weights()
+        weights = self._weights()
         is_stepping = is_traced() and any(each.requires_grad for each in weights.values())
         runner = self._graph.in_stages() if is_stepping else self._graph.whole(weights)
-        outputs = runner.run(inputs, layers, weights)
+        outputs = runner.run(inputs, self._layers, weights)
         return outputs[0] if len(outputs) == 1 else tuple(outputs)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that plain ONNX Runtime opens, whole or not at all."""
         self._graph.save(self._weights(), Path(path))
 
-    def _layers(self) -> dict[Product, OnnxLayer]:
-        return {each.product: each for each in self.modules() if isinstance(each, OnnxLayer)}
-
     def _weights(self) -> dict[Stored, Tensor]:
         return {
             getattr(product, name): parameter
-            for product, layer in self._layers().items()
+            for product, layer in self._layers.items()
             for name, parameter in layer._parameters.items()
             if parameter is not None
         }

@@ -1,13 +1,18 @@
 """Reading an ONNX file, and writing one whole or not at all."""
 
 import itertools
+import math
 import os
 import re
 import shutil
+import tempfile
+import weakref
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import onnx
 import onnx_ir as ir
 from google.protobuf.message import DecodeError
@@ -17,6 +22,8 @@ from torch_slba.layerwise.runners.onnx.storage import Arrays
 from torch_slba.safe_writing import replacing_file, scratch_folder
 
 _DESCRIBED = "described"
+#: A tensor with more entries is not kept in memory.
+_LARGE = 2**16
 
 
 def read_model(path: Path) -> ir.Model:
@@ -94,12 +101,36 @@ def write_model(model: ir.Model, arrays: Arrays, path: Path) -> None:
 def _parsed(path: Path) -> ir.Model | None:
     try:
         proto = onnx.load(path, "protobuf", load_external_data=False)
+        moved = _move_to_disk(proto.graph)
+        # A message keeps all the memory that it has ever used.
+        proto = onnx.ModelProto.FromString(proto.SerializeToString())
         model = ir.serde.deserialize_model(proto)
     except (DecodeError, ir.serde.SerdeError):
         return None
+    for name, tensor in moved.items():
+        model.graph.initializers[name].const_value = tensor
     ir.external_data.set_base_dir(model.graph, path.absolute().parent)
     model.meta[_DESCRIBED] = {each.name for each in (*proto.graph.value_info, *proto.graph.input)}
     return model
+
+
+def _move_to_disk(graph: onnx.GraphProto) -> dict[str, ir.LazyTensor]:
+    """The sessions hold the weights already, and the user's file may change before the save."""
+    file, moved = tempfile.TemporaryFile(), {}  # noqa: SIM115
+
+    def read(start: int, dtype: ir.DataType, shape: tuple[int, ...]) -> ir.Tensor:
+        return ir.Tensor(np.memmap(file, dtype.numpy(), "r", start, shape).view(np.ndarray), dtype)
+
+    weakref.finalize(read, file.close)
+    for tensor in graph.initializer:
+        dtype, shape = ir.DataType(tensor.data_type), tuple(tensor.dims)
+        if tensor.HasField("raw_data") and math.prod(shape) > _LARGE and dtype.bitwidth >= 8:
+            reader = partial(read, file.tell(), dtype, shape)
+            moved[tensor.name] = ir.LazyTensor(reader, dtype, ir.Shape(shape), name=tensor.name)
+            file.write(tensor.raw_data)
+            tensor.ClearField("raw_data")
+    file.flush()
+    return moved
 
 
 def _external_tensors(model: ir.Model) -> Iterator[tuple[ir.Value, ir.ExternalTensor]]:

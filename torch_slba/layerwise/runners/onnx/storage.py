@@ -83,20 +83,20 @@ class Stored:
         return self._last[1]
 
     def _round(self, weight: Tensor) -> Arrays:
-        steps, (low, high), zeros = weight / self._scales, self._range, self._zeros
+        scales, (low, high), zeros = self._scales, self._range, self._zeros
         if self.leader is not None:
             self.growth = self.leader.growth.flatten()
         elif self.may_grow:
-            axes = [a for a in range(steps.ndim) if self._scales.shape[a] == 1]
-            above = steps.amax(axes, keepdim=True) / (high - zeros).clamp_min(1)
-            below = steps.amin(axes, keepdim=True) / (low - zeros).clamp_max(-1)
-            excess = torch.maximum(above, below).nan_to_num_(1, 1, 1).clamp_min_(1)
+            axes = [axis for axis in range(weight.ndim) if scales.shape[axis] == 1]
+            above = weight.amax(axes, keepdim=True) / (high - zeros).clamp_min(1)
+            below = weight.amin(axes, keepdim=True) / (low - zeros).clamp_max(-1)
+            excess = (torch.maximum(above, below) / scales).nan_to_num_(1, 1, 1).clamp_min_(1)
             self.growth = _GROWTH ** (excess.log_() / np.log(_GROWTH)).floor_()
-        steps = steps.div_(self.growth).add_(zeros).round_().clamp_(low, high)
+        scales = scales * self.growth
+        steps = torch.addcdiv(zeros, weight, scales).round_().clamp_(low, high)
         arrays = {self.value: steps.to(_INTEGERS[self._tensor.dtype]).numpy()}
         if self.scale and self.may_grow and (old := tensor_of(self.scale)) is not None:
-            scales = (self._scales * self.growth).reshape(old.shape.numpy())
-            arrays[self.scale] = scales.to(_FLOATS[old.dtype]).numpy()
+            arrays[self.scale] = scales.reshape(old.shape.numpy()).to(_FLOATS[old.dtype]).numpy()
         return arrays
 
     @property
