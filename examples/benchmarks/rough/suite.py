@@ -5,10 +5,11 @@ from collections.abc import Iterator
 from ..report.columns import measured
 from ..study import Study
 from ..suite import Options, Suite
-from . import black_boxes
+from . import black_boxes, networks
 
 
 def studies(options: Options) -> Iterator[Study]:
+    yield from networks.studies(options)
     yield from black_boxes.studies(options)
 
 
