@@ -46,7 +46,7 @@ def train(loss, folder, keywords=None, checkpoint=None):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning", "error:SLBATrainer uses")
-@pytest.mark.parametrize("loss", [plain, penalized(1e-4)])
+@pytest.mark.parametrize("loss", [plain, contrastive, penalized(1e-4), penalized(0.1)])
 def test_a_loss_that_can_be_split_gets_layerwise(tmp_path, loss):
     assert type(train(loss, tmp_path).optimizer.optimizer) is LayerwiseSLBA
 
@@ -56,8 +56,6 @@ def test_a_loss_that_can_be_split_gets_layerwise(tmp_path, loss):
     [
         (soft_f1, "multiplied or divided"),
         (lambda *given: plain(*given).sqrt(), "not made by `sum`"),
-        (contrastive, "compares the examples"),
-        (penalized(0.1), "belongs to no example"),
     ],
 )
 def test_any_other_gets_adaptive_on_the_same_schedule_and_resumes(tmp_path, loss, cause):

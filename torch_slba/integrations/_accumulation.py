@@ -1,6 +1,5 @@
 """Joining the losses of a step's micro-batches into what the optimizer's closure returns."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -50,7 +49,7 @@ class StepLoss:
         values = _concatenate([part.values for part in parts])
         if not self._first:
             self._first, self._count = losses, self._count_entries(values)
-            _warn_of_rest(parts)
+            self._report_rest(parts, values)
         else:
             for first, later in zip(self._first, losses, strict=True):
                 require_same_factors(first, later)
@@ -60,6 +59,11 @@ class StepLoss:
             rest = sum(part.rest for part in parts)
             values = values + counted * (rest / counted.sum().clamp(min=1))
         return values * self._count
+
+    def _report_rest(self, parts: Sequence[Terms], values: Tensor) -> None:
+        rests = [part.rest for part in parts if isinstance(part.rest, Tensor)]
+        if rests and isinstance(self._optimizer, LayerwiseSLBA):
+            self._optimizer._shared_share = float(abs(sum(rests)) / values.abs().sum())
 
     def _count_entries(self, values: Tensor) -> float:
         count = float(values.numel())
@@ -104,14 +108,3 @@ def _concatenate(losses: Sequence[Tensor]) -> Tensor:
 
 def _as_terms(loss: Terms | Tensor) -> Terms:
     return loss if isinstance(loss, Terms) else Terms(loss / loss.numel())
-
-
-def _warn_of_rest(losses: Sequence[Terms]) -> None:
-    if any(isinstance(terms.rest, Tensor) and terms.rest.abs() > 0 for terms in losses):
-        warnings.warn(
-            "A part of the loss, such as a penalty on the weights or a router's balance, is not a "
-            "sum over examples, so LayerwiseSLBA does not minimize that part. Use weight_decay for "
-            "a penalty, add the part to the examples that cause it, or use AdaptiveSLBA.",
-            RuntimeWarning,
-            stacklevel=2,
-        )

@@ -26,8 +26,6 @@ _RESHAPING = {"view", "reshape", "flatten", "unflatten", "view_as", "reshape_as"
 _CUTTING = {"chunk", "split", "tensor_split", "narrow"}
 # These add axes at the end. Other results with more axes come from broadcasting, in front.
 _APPENDING = {"embedding", "one_hot"}
-# For each, the axis of the second matrix that becomes the columns.
-_PRODUCTS = {"matmul": 1, "mm": 1, "linear": 0}
 _UNFOLLOWED = {"stack", "einsum", "tensordot", "unbind", "select", "set"}
 
 
@@ -36,8 +34,6 @@ class ExampleAxis:
 
     def __init__(self, batch: Iterable[Tensor], examples: int | None) -> None:
         self._examples = examples
-        #: Whether each example was multiplied by each other, as in a contrastive loss.
-        self.compares_examples = False
         self._axes: TensorNotes[int] = TensorNotes()
         for tensor in batch:
             self._axes.set(tensor, 0 if len(tensor) == examples else None)
@@ -48,8 +44,6 @@ class ExampleAxis:
 
     def follow(self, name: str, args: tuple, kwargs: dict[str, Any], result: Any) -> None:
         with torch._C.DisableTorchFunction():
-            if name in _PRODUCTS and self._examples != 1 and getattr(result, "ndim", 0) == 2:
-                self.compares_examples |= [*map(self.of, args[:2])] == [0, _PRODUCTS[name]]
             for tensor in tensors_among([result]):
                 if tensor.ndim and not tensor.is_nested:
                     self._axes.set(tensor, self._axis_after(name, args, kwargs, tensor))

@@ -30,10 +30,6 @@ class MicroBatch:
                 stacklevel=2,
             )
 
-    @property
-    def compares_examples(self) -> bool:
-        return self._first_tracer is not None and self._first_tracer.compares_examples
-
     def measure(self, compute: Callable[[], Any]) -> tuple[Any, Any]:
         """What `compute` returns, and its loss in the form that `StepLoss` takes."""
         tracer = LossTracer(self.batch, self._first_tracer) if self.by_example else None

@@ -66,10 +66,6 @@ class LossTracer(TorchFunctionMode):
         self._reduced_axes: dict[Moment, int | None] = first._reduced_axes if first else {}
         self._unused: set[Moment] = first._unused if first else set()
 
-    @property
-    def compares_examples(self) -> bool:
-        return self._axis is not None and self._axis.compares_examples
-
     def read(self, loss: Any) -> Terms | Tensor:
         """The terms of a scalar loss. Losses that are one for each example already pass through."""
         loss = loss if isinstance(loss, Tensor) else torch.as_tensor(loss)

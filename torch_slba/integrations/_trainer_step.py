@@ -17,11 +17,7 @@ from torch_slba.integrations._packing import unpacked
 from torch_slba.integrations._pairs import PairedTexts
 from torch_slba.integrations._patching import shadowing
 from torch_slba.integrations._plain_head import HELD_ENTROPY, PlainHead, fused_heads
-from torch_slba.integrations._terms import Terms, UnsplittableError
 from torch_slba.optimizers.base import LieBracketOptimizer
-
-# A smaller part of the loss, such as a router's balance, is not worth a far slower optimizer.
-_MINOR_SHARE = 0.01
 
 
 def take_step(
@@ -31,12 +27,8 @@ def take_step(
     batches: list[dict[str, Any]],
     shares: list[float],
     num_items: Tensor | int | None,
-    is_strict: bool,
 ) -> Tensor:
-    """Step on the micro-batches, whose losses ``trainer.compute_loss`` gives.
-
-    With ``is_strict``, a loss that LayerwiseSLBA would follow only in part raises too.
-    """
+    """Step on the micro-batches, whose losses ``trainer.compute_loss`` gives."""
     with ExitStack() as stack, torch.no_grad():
         heads = []
         if isinstance(optimizer, LayerwiseSLBA):
@@ -46,22 +38,7 @@ def take_step(
         for head in heads:
             stack.enter_context(head.in_place())
         step_loss = StepLoss(optimizer, shares)
-
-        def closure() -> Any:
-            losses = [part.measure() for part in parts]
-            for part, loss in zip(parts, losses, strict=True) if is_strict else ():
-                _require_whole_split(part.micro_batch, loss)
-            return step_loss.join(losses)
-
-        return optimizer.step(closure)
-
-
-def _require_whole_split(micro_batch: MicroBatch, loss: Any) -> None:
-    if micro_batch.compares_examples:
-        raise UnsplittableError("it compares the examples with each other")
-    rest = loss.rest if isinstance(loss, Terms) else None
-    if isinstance(rest, Tensor) and rest.abs() > _MINOR_SHARE * loss.values.abs().sum():
-        raise UnsplittableError("a part of it, such as a penalty, belongs to no example")
+        return optimizer.step(lambda: step_loss.join([part.measure() for part in parts]))
 
 
 class _Part:

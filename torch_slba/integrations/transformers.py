@@ -169,13 +169,12 @@ class SLBATrainer(Trainer):
         optimizer = unwrap_optimizer(self.optimizer, "SLBATrainer")
         may_change = optimizer is self._default_optimizer and isinstance(optimizer, LayerwiseSLBA)
         try:
-            is_strict = may_change and not optimizer.steps
-            loss = take_step(self, optimizer, model, batches, shares, num_items, is_strict)
+            loss = take_step(self, optimizer, model, batches, shares, num_items)
         except UnsplittableError as error:
             if not may_change:
                 raise
             optimizer = self._change_to_adaptive(error.cause)
-            loss = take_step(self, optimizer, model, batches, shares, num_items, False)
+            loss = take_step(self, optimizer, model, batches, shares, num_items)
         return loss.float().to(self.args.device)
 
     def _change_to_adaptive(self, cause: str) -> LieBracketOptimizer:

@@ -74,6 +74,8 @@ class LayerwiseSLBA(LieBracketOptimizer[LayerwiseRun]):
     head: str | None = None
     _takes_all = False
     _last: _LastStep
+    #: A trainer's closure sets it to the share of its loss that belongs to no example.
+    _shared_share = 0.0
 
     def __init__(
         self,
@@ -133,7 +135,7 @@ class LayerwiseSLBA(LieBracketOptimizer[LayerwiseRun]):
         weights = {member.parameter: member.parameter.detach() for member in layout.members}
         squares = float(on_host(last.changes).sum()) if last.changes else 0.0
         # These figures are the plain dither's, and the guide may leave nothing to it.
-        statistics = run.dither.statistics
+        statistics = run.dither.of_loop(is_wide=bool(run.dither.radii))
         has_dither = bool(run.dither.loops) or run.guide.structure is None
         return Report(
             steps=run.steps,
@@ -181,9 +183,11 @@ class LayerwiseSLBA(LieBracketOptimizer[LayerwiseRun]):
         parameters.require_trainable(self.param_groups)
         members, trained = TrainedParameters(self.param_groups, self.model), self._all_parameters()
         ranks = self._join_ranks(next(p.device for p in trained if p.requires_grad))
-        chosen = Settings(self.model, trained, self.probes, self.guided, self.head)
+        chosen = Settings(
+            self.model, trained, self.probes, self.guided, self.head, lambda: self._shared_share
+        )
         measured = measure(closure, self._run, members, chosen, ranks)
-        (run, _, updates, warnings), centre, _, probes, like = measured
+        (run, _, updates, warnings, replaced), centre, _, probes, like = measured
         with np.errstate(invalid="ignore"):
             last = _LastStep(float(centre.mean()), *self._read_schedule())
         is_finite = math.isfinite(last.loss) and bool(np.isfinite(probes).all())
@@ -197,6 +201,8 @@ class LayerwiseSLBA(LieBracketOptimizer[LayerwiseRun]):
         for warning in (*warnings, *self._left_out(trained)):
             self._health.warn_once(warning)
         with deferring_interrupt(), torch._C._DisableAutocast():
+            for position, values in replaced.items():
+                members[position].parameter.copy_(values)
             if is_finite:
                 last = last._replace(
                     **write(updates, Draws(run.seed, self.steps, "move"))._asdict()

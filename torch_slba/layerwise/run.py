@@ -1,5 +1,6 @@
 """What LayerwiseSLBA remembers between steps. Each part of the pipeline has a record of its own."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -83,11 +84,17 @@ class LayerwiseRun(Counters):
         guide, orders, structure = self.guide, self.dither.orders, self.guide.structure
         searched = {position for kind in orders for position in kind.site.positions}
         attributed = {p for kind, order in orders.items() if order for p in kind.site.positions}
+        dither, wide = self.dither, self.dither.radii or {}
+        silent = {position for site in dither.silent for position in site.positions}
+        narrow = {site: dither.statistics.radius * s.boost for site, s in dither.scales.items()}
+        radii = {p: radius for site, radius in (narrow | {**wide}).items() for p in site.positions}
 
         def all_signals() -> dict[int, float]:
             known = {} if structure is None else alignments(structure, guide.stream.shares)
             own = {p: known[Call(*layer)] for p, layer in guided.items() if Call(*layer) in known}
-            return signals(self.dither.jacobians) | own
+            # Another layer's dither may drown the signal of one that learns.
+            heard = {p: signal for p, signal in signals(dither.jacobians).items() if signal}
+            return heard | dict.fromkeys(silent, 0.0) | own
 
         return Status(
             self.steps,
@@ -99,6 +106,11 @@ class LayerwiseRun(Counters):
             self.moves,
             guided,
             searched - attributed,
-            self.dither.hidden,
+            dither.hidden,
+            radii,
+            silent,
+            math.sqrt(max(dither.statistics.variance, dither.rough.variance)),
+            dither.rough.responding if wide else 1.0,
+            dither.is_noisy,
             all_signals,
         )

@@ -8,7 +8,7 @@ These parts meet only in `contracts/`. `guided_step.py` and `plain_step.py` each
 estimator, and the plain dither trains whatever the guide leaves.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from itertools import chain
@@ -25,14 +25,19 @@ from torch_slba.evaluation.ranks import Ranks
 from torch_slba.evaluation.replay import Replay
 from torch_slba.layerwise.contracts.parameters import TrainedParameters
 from torch_slba.layerwise.contracts.runner import Request
+from torch_slba.layerwise.contracts.stream import Structure, Unguided
 from torch_slba.layerwise.guidance import Guidance
 from torch_slba.layerwise.layout.passes import Passes
 from torch_slba.layerwise.monitoring.slow import slow_parameters
-from torch_slba.layerwise.plain_step import plain_step
+from torch_slba.layerwise.plain_step import UNGUIDED_TERM, plain_step
+from torch_slba.layerwise.retreat import retreat
 from torch_slba.layerwise.run import LayerwiseRun
 from torch_slba.layerwise.runners.eager.runner import EagerRunner
 from torch_slba.layerwise.runners.eager.trust import Trust
 from torch_slba.layerwise.updates import Outcome
+
+# A smaller term of no example, such as a router's balance, is not worth the loss of the guide.
+_MINOR_SHARE = 0.01
 
 
 class Settings(NamedTuple):
@@ -42,6 +47,8 @@ class Settings(NamedTuple):
     probes: int
     guided: bool | None
     head: str | None
+    #: After a pass, the share of the loss that the closure knows to belong to no example.
+    shared_share: Callable[[], float]
 
 
 class Measured(NamedTuple):
@@ -70,8 +77,15 @@ def measure(
             first = passes = Passes.begin(runner, ranks, guidance.question(run))
         is_finite = not ranks.any(not np.isfinite(passes.centre).all())
         replay.keep_effects(is_finite)
-        if is_finite and members.by_id:
+        if not is_finite:
+            outcome = retreat(run, members, passes)
+        elif members.by_id:
+            is_major = settings.guided is None and settings.shared_share() > _MINOR_SHARE
+            if is_major and isinstance(passes.survey.found, Structure):
+                passes.survey.found = Unguided("a part of the loss belongs to no example")
             passes, outcome, excluded = guidance.step(run, passes)
+            if outcome.run.guide.structure and settings.shared_share():
+                outcome = outcome._replace(warnings=[*outcome.warnings, UNGUIDED_TERM])
             if excluded is not None:
                 plain = plain_step(outcome.run, members, passes, settings.probes, excluded)
                 outcome = outcome.followed_by(plain)

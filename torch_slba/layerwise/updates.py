@@ -35,11 +35,15 @@ class Outcome(NamedTuple):
     updates: Iterable[Update] = ()
     #: The one route by which a step warns.
     warnings: Sequence[str] = ()
+    #: Whole new values for parameters, by position, in place of updates.
+    replaced: Mapping[int, Tensor] = {}
 
     def followed_by(self, later: "Outcome") -> "Outcome":
         """With an outcome that began from this one's run."""
         losses, warnings = [*self.losses, *later.losses], [*self.warnings, *later.warnings]
-        return Outcome(later.run, losses, chain(self.updates, later.updates), warnings)
+        return Outcome(
+            later.run, losses, chain(self.updates, later.updates), warnings, later.replaced
+        )
 
 
 class Written(NamedTuple):

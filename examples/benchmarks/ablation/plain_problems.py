@@ -8,6 +8,7 @@ from torch.nn import functional as F
 
 from ..problems import synthetic
 from ..problems.base import Task
+from ..rough import networks
 from .problem import Problem
 
 
@@ -44,6 +45,13 @@ def shared_offset(seed: int) -> Task:
     return synthetic.task_of(model, draw, losses, lambda *_: 0.0, 32, seed)
 
 
+def tiny_weights(seed: int) -> Task:
+    task = synthetic.largest_input(seed)
+    for parameter in task.parameters:
+        nn.init.uniform_(parameter, -1e-3, 1e-3)
+    return task
+
+
 PROBLEMS = {
     "tree": Problem(synthetic.tree, 120),
     "short_copy": Problem(partial(synthetic.copy, symbols=2, delay=5, width=24), 80),
@@ -51,4 +59,7 @@ PROBLEMS = {
     "batch_of_1": Problem(partial(many_classes, examples=1), 150, decays=False),
     "many_classes": Problem(partial(many_classes, examples=32), 150, decays=False),
     "shared_offset": Problem(shared_offset, 60),
+    "sign": Problem(partial(networks.signs, 1), 60),
+    "diversity": Problem(networks.diversity, 50),
+    "tiny_weights": Problem(tiny_weights, 60),
 }

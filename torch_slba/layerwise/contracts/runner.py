@@ -33,6 +33,10 @@ class Request(NamedTuple):
     watched: Mapping[Call, Watcher] = {}
     #: Unless it is None, the pass returns its readouts. These ones are held at the values given.
     readouts: Mapping[Call[str], Tensor] | None = None
+    #: Whether it returns what the closure's models returned. The first such pass has no shifts.
+    keeps_results: bool = False
+    #: Unless it is None, no model runs, and the loss gets these results.
+    results: Mapping[Call[str], Tensor] | None = None
     #: If not, the loss gets the survey's logits: a narrow head's values, or else the `readings`.
     runs_head: bool = True
     #: Unless it is None, the trace's readings are served, with these shifts by their numbers.
@@ -52,6 +56,8 @@ class Response(NamedTuple):
     losses: Array
     #: The last few narrow matrices of each forward, one of which may be the readout.
     readouts: Mapping[Call[str], Tensor]
+    #: Empty unless they were asked for, and are small enough to keep.
+    results: Mapping[Call[str], Tensor] = {}
 
 
 class Outputs(NamedTuple):

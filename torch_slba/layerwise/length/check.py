@@ -54,12 +54,15 @@ class LengthCheck(NamedTuple):
         excess = max(self.excess + long - RULE.allowance, 0)
         ratio = _best_ratio(float(slopes.sum()), float(curvatures.sum()))
         if excess > RULE.threshold:
-            factor = max(factor / 2, 1 / LARGEST_LENGTH_RATIO)
-        elif shortness > RULE.threshold:
+            return self._replace(ratio=ratio).halved(length)
+        if shortness > RULE.threshold:
             factor = min(2 * factor, max(RULE.longest / length, 1))
-        else:
-            return self._replace(ratio=ratio, shortness=shortness, excess=excess)
-        return LengthCheck(ratio, factor, factor * length)
+            return LengthCheck(ratio, factor, factor * length)
+        return self._replace(ratio=ratio, shortness=shortness, excess=excess)
+
+    def halved(self, length: float) -> "LengthCheck":
+        factor = max(self.factor_on(length) / 2, 1 / LARGEST_LENGTH_RATIO)
+        return LengthCheck(self.ratio, factor, factor * length)
 
 
 def _best_ratio(slope: float, curvature: float) -> float:

@@ -1,4 +1,4 @@
-"""Each layer's relative move and signal, as a bounded number of curves."""
+"""Each layer's relative move, signal and radius, as a bounded number of curves."""
 
 import math
 from collections import defaultdict
@@ -47,6 +47,8 @@ class LayerCurves:
             # A mean would hide one dead layer among those that share a curve.
             signals = [signal for index in own if (signal := rows[index].signal) is not None]
             figures[f"layer_signal/{label}"] = min(signals, default=math.nan)
+            radii = [radius for index in own if (radius := rows[index].radius)]
+            figures[f"layer_radius/{label}"] = max(radii, default=math.nan)
         return {tag: value for tag, value in figures.items() if math.isfinite(value)}
 
 

@@ -20,14 +20,14 @@ _STANDARD_ERRORS = 3
 _CLIMB_STEPS = 25
 _CLIMB_SHARE = 0.1
 # A stall is looked for after this many steps, and each time that they have doubled.
-_STALL_STEPS = 200
+_STALL_STEPS = 50
 # A guide is judged once it has stood still for this many steps.
 _STANDSTILL_STEPS = 4
 # A gain below the first share of the loss is none. Noise may hide one of the second at most.
 _NO_GAIN = 0.01
 _HIDDEN_GAIN = 0.15
-# Noise alone seldom gives a layer more.
-_LEAST_SIGNAL = 0.3
+# A loss is sparse if even the widest dither changes less than this share of the examples'.
+_SPARSE_SHARE = 0.1
 # The weights are measured in one of this many steps, and must lose this share of their squares.
 _DECAY_PERIOD = 16
 _SHRINKAGE = 0.25
@@ -84,30 +84,44 @@ def _stall(history: History, status: Status, members: TrainedParameters) -> str 
     if rest or periods.bit_count() != 1 or history.is_warming_up or not history.is_whole:
         return None
     # A closure that ignores the parameters has a warning of its own.
-    if not status.responds or not _is_level(history):
+    if not status.responds or not _is_level(history, status.spread):
         return None
+    cause = _cause_of_stall(history, status, members)
+    return f"The run has stalled: its loss has not improved in {history.steps} steps. {cause}"
+
+
+def _cause_of_stall(history: History, status: Status, members: TrainedParameters) -> str:
+    if status.responding < _SPARSE_SHARE:
+        return (
+            "The loss is flat: even a wide dither changes few examples' losses. Give partial "
+            "credit, as by a margin or a shaped reward, or enlarge the batch."
+        )
+    dead = [m for m in members if m.position in status.silent and m.position not in status.guided]
+    if 2 * sum(m.parameter.numel() for m in dead) > sum(m.parameter.numel() for m in members):
+        return (
+            "Even a wide dither of most trained weights changes no loss, as below dead or "
+            "saturated units. `optimizer.summary()` shows them with a signal of 0. Normalize the "
+            "inputs, and check how those layers start."
+        )
+    if status.is_noisy:
+        return (
+            "The closure's own noise hides the slope. Use the same random numbers in each call of "
+            "a step, or enlarge the batch."
+        )
     # A schedule shortens the steps on purpose.
     ratio = history.length_ratio * history.lr / history.peak_lr
-    signals = status.signals()
-    dead = [member for member in members if member.position not in status.guided]
-    dead = [member for member in dead if signals.get(member.position, 1) < _LEAST_SIGNAL]
-    if 2 * sum(m.parameter.numel() for m in dead) > sum(m.parameter.numel() for m in members):
-        cause = (
-            "Most trained weights have no measurable effect on the outputs, as below dead or "
-            "saturated units. `optimizer.summary()` shows each one's signal. Normalize the inputs, "
-            "and check how those layers start."
+    if ratio > TOO_SHORT:
+        return f"Its steps are far too short. Try lr={max(3 * history.peak_lr, USUAL_LR):.2g}."
+    if ratio < 1:
+        return (
+            "What it learns from one batch does not help on the next. Unless the model had "
+            "nothing left to learn, check that the labels belong to their inputs, or enlarge the "
+            "batch."
         )
-    elif ratio > TOO_SHORT:
-        cause = f"Its steps are far too short. Try lr={max(3 * history.peak_lr, USUAL_LR):.2g}."
-    elif ratio < 1:
-        # The steps pass a minimum, so the model may have started at its best.
-        return None
-    else:
-        cause = (
-            "Unless the model had nothing left to learn, noise hides the slope. Return one loss "
-            "for each example, enlarge the batch, or train fewer layers."
-        )
-    return f"The run has stalled: its loss has not improved in {history.steps} steps. {cause}"
+    return (
+        "Unless the model had nothing left to learn, noise hides the slope. Return one loss for "
+        "each example, enlarge the batch, or train fewer layers."
+    )
 
 
 def _standstill(history: History) -> str | None:
@@ -124,11 +138,13 @@ def _standstill(history: History) -> str | None:
     )
 
 
-def _is_level(history: History) -> bool:
+def _is_level(history: History, spread: float) -> bool:
     """Whether the loss is known to be where it began."""
-    first, recent = np.array(history.first), np.array(history.recent)
-    size, level = abs(first.mean()), recent.mean()
-    error = math.sqrt((first.var() + recent.var()) / WINDOW)
+    count = min(history.steps // 2, WINDOW)
+    first, recent = np.array(history.first[:count]), np.array(history.recent[-count:])
+    # Rewards may have a mean of zero.
+    size, level = max(abs(first.mean()), spread), recent.mean()
+    error = math.sqrt((first.var() + recent.var()) / count)
     gain, margin = first.mean() - level, _STANDARD_ERRORS * error
     # A run may have converged within its first few steps.
     early_gain = first[0] - level - _STANDARD_ERRORS * max(recent.std(), history.first_error)

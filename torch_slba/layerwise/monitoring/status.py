@@ -24,5 +24,14 @@ class Status(NamedTuple):
     mean_only: Collection[int]
     #: For parameters that no pass was seen to use: whether the loss depends on them all the same.
     hidden: Mapping[int, bool]
+    #: By position, the dither's radius.
+    radii: Mapping[int, float]
+    #: The positions that no dither showed in the losses, when that was last measured.
+    silent: Collection[int]
+    #: Of the examples' losses: their spread, the share that a wide dither last changed, and
+    #: whether they have noise of their own.
+    spread: float
+    responding: float
+    is_noisy: bool
     #: Gives by position how much a parameter's measurements say, from 0 to 1. It waits for devices.
     signals: Callable[[], Mapping[int, float]]

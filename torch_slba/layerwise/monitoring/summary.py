@@ -11,7 +11,7 @@ from torch_slba.layerwise.monitoring.status import Status
 from torch_slba.optimizers.settings import read_lr
 
 GUIDED, LAYER, SLOW, UNTRAINED, UNKNOWN = "guided", "layer", "slow dither", "no", "not yet"
-_HEADINGS = ("Parameter", "Shape", "Manifold", "Trained", "Signal", "Why")
+_HEADINGS = ("Parameter", "Shape", "Manifold", "Trained", "Signal", "Why", "Radius")
 
 
 class Row(NamedTuple):
@@ -20,6 +20,7 @@ class Row(NamedTuple):
     route: str
     signal: float | None = None
     reason: str = ""
+    radius: float | None = None
 
     def cells(self) -> tuple[str, ...]:
         manifold = getattr(self.parameter, "manifold", None)
@@ -30,6 +31,7 @@ class Row(NamedTuple):
             self.route,
             "" if self.signal is None else f"{self.signal:.2f}",
             self.reason,
+            f"{self.radius:.2g}" if self.radius else "",
         )
 
 
@@ -51,6 +53,7 @@ def summary_rows(
     positions = {parameter: position for position, parameter in [*enumerate(parameters)][::-1]}
     resting = {p for group in groups if not read_lr(group) for p in group["params"]}
     for parameter, name in names_of(model, parameters).items():
+        radius = status.radii.get(positions.get(parameter, -1))
         if not parameter.requires_grad:
             yield Row(name, parameter, UNTRAINED, None, "requires_grad is False")
         elif (position := positions.get(parameter)) is None:
@@ -61,9 +64,10 @@ def summary_rows(
             is_mean_only = position in status.mean_only
             reason = "its rows follow no example, so it reads only the mean loss" * is_mean_only
             reason = reason or _why_unguided(name, status)
-            yield Row(name, parameter, LAYER, signals.get(position), reason)
+            yield Row(name, parameter, LAYER, signals.get(position), reason, radius)
         elif position in direct:
-            yield Row(name, parameter, SLOW, None, "no known kind of layer accounts for its use")
+            reason = "no known kind of layer accounts for its use"
+            yield Row(name, parameter, SLOW, None, reason, radius)
         elif status.hidden.get(position) is False:
             yield Row(name, parameter, UNTRAINED, None, "the loss does not depend on it")
         elif parameter in resting:

@@ -12,6 +12,7 @@ from torch_slba.layerwise.contracts.sites import Kind, Site
 from torch_slba.layerwise.estimators.dither import statistics
 from torch_slba.layerwise.estimators.dither.feedback import Feedback
 from torch_slba.layerwise.estimators.dither.loop import Loop
+from torch_slba.layerwise.estimators.dither.penalty import Penalty
 from torch_slba.layerwise.estimators.dither.readout import Readout
 from torch_slba.layerwise.estimators.dither.state import DitherState
 from torch_slba.layerwise.numerics.outliers import bounded_losses, bounding_factors
@@ -30,18 +31,18 @@ class DitherEstimate(NamedTuple):
     has_feedback: bool = False
 
 
-def estimate(loop: Loop) -> DitherEstimate:
+def estimate(loop: Loop, penalty: Penalty | None = None) -> DitherEstimate:
     """Run each example's equation once around the loop. It has no factors if no loss responds."""
     state, radius, is_sampling = loop.state, loop.radius, loop.members.is_sampling
-    (losses, own), old = loop.passes.gather(loop.losses), state.statistics
+    (losses, own), old = loop.passes.gather(loop.losses), state.of_loop(loop.is_wide)
     if not np.isfinite(losses).all():
-        return DitherEstimate(state)
+        return DitherEstimate(loop.narrowed())
     centre, probes = bounded_losses(
         losses[0], losses[1:], radius * old.slope, math.sqrt(old.variance)
     )
     slopes = loop.vertices.T @ (probes - centre) / (len(probes) * radius)
-    state = state._replace(statistics=old.updated(centre, probes, slopes, radius, is_sampling))
-    if not (time_step := state.statistics.time_step):
+    state = loop.learnt(old.updated(centre, probes, slopes, radius, is_sampling))
+    if not (time_step := state.of_loop(loop.is_wide).time_step):
         return DitherEstimate(state, float(centre.mean()))
 
     # A weight that depends on the slope would change the law that is sampled.
@@ -64,6 +65,11 @@ def estimate(loop: Loop) -> DitherEstimate:
     def parts(site: Site) -> tuple:
         factors, sample = _own_factors(site, loop, ends, feedback)
         earlier = sum(each[site] for each in counts[: loop.passes.ranks.rank])
+        if penalty is not None:
+            own = len(factors.errors)
+            factors = penalty.joined(site, factors, time_step * loop.scales[site].value ** 2)
+            # Each rank adds as many rows.
+            earlier += loop.passes.ranks.rank * (len(factors.errors) - own)
         return *factors, sample.inputs, sample.owners + earlier
 
     joined = zip(sites, loop.passes.ranks.concatenate_each(map(parts, sites)), strict=True)
@@ -77,7 +83,9 @@ def estimate(loop: Loop) -> DitherEstimate:
 
 
 def _learn_feedback(loop: Loop, readout: Readout, ends: Array, weights: Array) -> Feedback:
-    known = {s: loop.state.jacobians.get(s) for s in loop.scales if s.kind != Kind.DIRECT}
+    # Those of another readout are of no use.
+    old = {s: each for s, each in loop.state.jacobians.items() if len(each.mean) == readout.width}
+    known = {site: old.get(site) for site in loop.scales if site.kind != Kind.DIRECT}
     slopes = np.einsum("km,kic->imc", loop.vertices, readout.changes)
     slopes /= len(loop.vertices) * loop.radius
     slopes *= bounding_factors(np.linalg.norm(slopes, axis=(1, 2)))[:, None, None]

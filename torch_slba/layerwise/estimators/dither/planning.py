@@ -1,19 +1,20 @@
 """The few passes that show which rows are whose, and how an example's rows share its dither."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from torch_slba.arrays import Array
+from torch_slba.arrays import Array, Mask
 from torch_slba.layerwise.contracts.parameters import TrainedParameters
-from torch_slba.layerwise.contracts.sites import Site
+from torch_slba.layerwise.contracts.sites import Kind, Site
 from torch_slba.layerwise.estimators.dither.shifts import Dither, Gates
 from torch_slba.layerwise.estimators.dither.state import DitherState
 from torch_slba.layerwise.estimators.dither.targets import Targets
 from torch_slba.layerwise.layout import sharing
 from torch_slba.layerwise.layout.passes import Passes
-from torch_slba.layerwise.layout.row_search import RowSearch, RowTest
+from torch_slba.layerwise.layout.row_search import RowSearch
 from torch_slba.layerwise.layout.rows import Orders, Plan, Planner, Sharing
 from torch_slba.layerwise.numerics.draws import Draws
 
@@ -31,7 +32,11 @@ class Planning(NamedTuple):
         tests = search.run(np.random.default_rng(seed))
         test = next(tests, None)
         while self.passes.ranks.any(test is not None):
-            plan = {} if test is None else _restricted(self.planner.plan(test.orders, {}), test)
+            plan = (
+                {}
+                if test is None
+                else restricted(self.planner.plan(test.orders, {}), test.examples)
+            )
             try:
                 test = tests.send(self._changes(plan, []))
             except StopIteration:
@@ -63,6 +68,10 @@ class Planning(NamedTuple):
         """The changes of all ranks' losses under a part of the dither."""
         return np.concatenate(self.passes.ranks.gather(self._changes(plan, positions)))
 
+    def respond_at(self, plan: Plan, sites: Collection[Site]) -> Array:
+        own = {call: rows for call, rows in plan.items() if call.of in sites}
+        return self.respond(own, [site.weight for site in sites if site.kind == Kind.DIRECT])
+
     def _changes(self, plan: Plan, positions: list[int]) -> Array:
         parts = (
             [p for p in own if p in positions] for own in (self.targets.direct, self.targets.hidden)
@@ -80,11 +89,12 @@ class Planning(NamedTuple):
         )
 
 
-def _restricted(plan: Plan, test: RowTest) -> Plan:
+def restricted(plan: Plan, examples: Mask) -> Plan:
     """The plan with no dither at the other examples."""
-    chosen = torch.from_numpy(test.examples)
-    restricted = {
+    # The last chain is no example's.
+    chosen = torch.from_numpy(np.append(examples, False))
+    parts = {
         name: rows._replace(amplitudes=rows.amplitudes * chosen.to(rows.chains.device)[rows.chains])
         for name, rows in {id(rows): rows for rows in plan.values()}.items()
     }
-    return {call: restricted[id(rows)] for call, rows in plan.items()}
+    return {call: parts[id(rows)] for call, rows in plan.items()}

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from torch_slba.layerwise.contracts.sites import Site
+from torch_slba.layerwise.estimators.dither import radii as radius_rules
+from torch_slba.layerwise.estimators.dither.coupling import Coupling
 from torch_slba.layerwise.estimators.dither.feedback import Jacobian
 from torch_slba.layerwise.estimators.dither.scales import Scale
 from torch_slba.layerwise.estimators.dither.statistics import LossStatistics
@@ -13,12 +15,24 @@ from torch_slba.layerwise.layout.sharing import Verdict
 
 # From here on, the passes that measure everything again are a small share of the run.
 _LOOPS_TO_DOUBT = 64
+# No kernel is much coarser than bfloat16.
+_COARSEST_ROUNDING = 2.0**-6
 
 
 class DitherState(NamedTuple):
     #: Steps in which it ran.
     loops: int = 0
+    #: Of the narrow loop, which dithers the smooth sites, and of the wide one.
     statistics: LossStatistics = LossStatistics()
+    rough: LossStatistics = LossStatistics()
+    #: The measurements that those have forgotten.
+    forgotten: int = 0
+    #: Of the rough sites. None until they have been measured.
+    radii: Mapping[Site, float] | None = None
+    #: The sites that no dither showed in the losses then.
+    silent: tuple[Site, ...] = ()
+    #: Whether the closure then had noise of its own.
+    is_noisy: bool = False
     scales: Mapping[Site, Scale] = {}
     jacobians: Mapping[Site, Jacobian] = {}
     orders: Mapping[CallKind, Order | None] = {}
@@ -26,10 +40,40 @@ class DitherState(NamedTuple):
     sharings: Mapping[Site, Verdict] = {}
     #: For parameters that no pass was seen to use: whether the loss depends on them all the same.
     hidden: Mapping[int, bool] = {}
+    #: Of the narrow loop and of the wide one.
+    couplings: tuple[Coupling, Coupling] = (Coupling.NONE, Coupling.NONE)
     #: 0 if the loss has no readout, and None until that is known.
     readout_width: int | None = None
-    #: The relative rounding of the outputs that no dtype shows. None until it has been measured.
-    rounding: float | None = None
+
+    @property
+    def rounding(self) -> float:
+        """The relative spacing of outputs that explains the widest radius below a step's."""
+        radii = [each for each in (self.radii or {}).values() if each < radius_rules.RULE.wide]
+        return min(4 * max(radii, default=0.0) ** 2, _COARSEST_ROUNDING)
+
+    @property
+    def length(self) -> float:
+        """The longer of the loops' lengths."""
+        return max((each.length for each in (self.statistics, self.rough) if each.slope), default=1)
+
+    @property
+    def measurements(self) -> int:
+        return self.forgotten + max(self.statistics.measurements, self.rough.measurements)
+
+    def of_loop(self, is_wide: bool) -> LossStatistics:
+        return self.rough if is_wide else self.statistics
+
+    def with_radii(self, radii: Mapping[Site, float]) -> "DitherState":
+        """What a loop has learnt does not hold for other sites."""
+        if not (moved := radii.keys() ^ (self.radii or {}).keys()):
+            return self._replace(radii=radii)
+        return self._replace(
+            radii=radii,
+            statistics=LossStatistics(),
+            rough=LossStatistics(),
+            forgotten=self.measurements,
+            jacobians={site: each for site, each in self.jacobians.items() if site not in moved},
+        )
 
     def reopened(self) -> "DitherState":
         """Forget what was not found at loops 1, 4, 16 and so on, and later the rows' orders too.

@@ -25,14 +25,9 @@ class LoopRule(NamedTuple):
     #: inputs' mean gets up to this share of the move. Without: `mean_share`.
     terms_of_one_loss: float = 2.0
     largest_mean_share: float = 2.0
-    #: The radius is at most the first, and at most the second times the spread's range.
+    #: A smooth site's radius is at most the first, and at most the second times the spread's range.
     usual_radius: float = 0.01
     radius_per_range: float = 0.03
-    #: On a stepped loss it grows, up to the first, until the second's share of examples respond.
-    largest_radius: float = 0.5
-    responding_share: float = 0.25
-    #: Its factor when none respond, when too few do, and when enough do.
-    radius_factors: tuple[float, ...] = (3.0, 1.5, 0.9)
 
 
 RULE = LoopRule()
@@ -43,8 +38,8 @@ class LossStatistics(NamedTuple):
 
     #: Steps in which some loss responded.
     measurements: int = 0
-    #: Of the last step: its radius, whether its loss was piecewise constant, and the share of its
-    #: examples whose loss changed.
+    #: Of the last step: its radius, whether that was a wide one, and the share of its examples
+    #: whose loss changed.
     radius: float = 0.0
     is_stepped: bool = False
     responding: float = 0.0
@@ -78,7 +73,9 @@ class LossStatistics(NamedTuple):
     @property
     def length(self) -> float:
         """Beyond its own size, a change of an output says nothing about the present weights."""
-        return min(self.spread_range, self.linear_range, 1.0)
+        # A loss that was smoothed over a radius has no finer feature.
+        least = self.radius if self.is_stepped else 0.0
+        return min(max(min(self.spread_range, self.linear_range), least), 1.0)
 
     @property
     def time_step(self) -> float:
@@ -95,36 +92,19 @@ class LossStatistics(NamedTuple):
         terms = self.spread_range / self.linear_range if self.slope else 0
         return min(max(terms / RULE.terms_of_one_loss - 1, 0), RULE.largest_mean_share)
 
-    @property
-    def may_respond_later(self) -> bool:
-        return self.is_stepped or self.measurements < STEPS_TO_WAKE
-
-    def next_radius(self, rounding: float, lengthening: float = 1.0) -> float:
-        """``rounding`` is the outputs' relative spacing, which would drown a small dither."""
+    def narrow_radius(self, rounding: float, lengthening: float = 1.0) -> float:
+        """``rounding`` is the spacing of the outputs' dtype, which would drown a small dither."""
         # The linear range has no say: at a kink it shrinks with the radius, and both would vanish.
-        smooth = min(
-            RULE.usual_radius, RULE.radius_per_range * self.spread_range * max(lengthening, 1)
-        )
-        smooth = max(smooth, math.sqrt(rounding) / 2)
-        if not self.is_stepped:
-            return smooth
-        growth = RULE.radius_factors[
-            (self.responding > 0) + (self.responding >= RULE.responding_share)
-        ]
-        return min(max(growth * self.radius, smooth), RULE.largest_radius)
+        smooth = RULE.radius_per_range * self.spread_range * max(lengthening, 1)
+        return max(min(RULE.usual_radius, smooth), math.sqrt(rounding) / 2)
 
     def updated(
         self, centre: Array, probes: Array, slopes: Array, radius: float, is_sampling: bool
     ) -> "LossStatistics":
         """``probes`` is (probes, examples), and ``slopes`` is (modes, examples)."""
         changes = probes - centre
-        responds = changes.any(axis=0)
-        # A smooth loss takes another value at each probe, for some example at least.
-        is_smooth = np.diff(np.sort([centre, *probes], axis=0), axis=0).all(axis=0).any()
-        seen = self._replace(
-            radius=radius, is_stepped=not is_smooth, responding=float(responds.mean())
-        )
-        if not responds.any():
+        seen = self._replace(radius=radius, responding=float(changes.any(0).mean()))
+        if not changes.any():
             return seen
         share = newest_weight(self.measurements, FAST, is_sampling)
 

@@ -1,6 +1,6 @@
 """What a step's dither reaches: the sites, and the parameters that no site accounts for."""
 
-from collections.abc import Set
+from collections.abc import Container, Set
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_slba.layerwise.contracts.parameters import TrainedParameters
 from torch_slba.layerwise.contracts.runner import Outputs
 from torch_slba.layerwise.contracts.sites import Call, Kind, Site
-from torch_slba.layerwise.estimators.dither import statistics
+from torch_slba.layerwise.estimators.dither import radii
 from torch_slba.layerwise.estimators.dither.scales import Scale, Sizes, measure_sizes
 from torch_slba.layerwise.estimators.dither.shifts import Dither
 from torch_slba.layerwise.estimators.dither.state import DitherState
@@ -28,6 +28,18 @@ class Targets(NamedTuple):
     #: Alike on all ranks: each site's sizes, and the largest relative rounding.
     sizes: dict[Site, Sizes]
     rounding: float
+    #: The direct sites of the parameters that a layer uses too. The loops leave them out.
+    penalized: dict[Site, Sizes]
+
+    def only(self, sites: Container[Site]) -> "Targets":
+        sizes = {site: size for site, size in self.sizes.items() if site in sites}
+        positions = {site.weight for site in sizes if site.kind == Kind.DIRECT}
+        return self._replace(
+            calls={call: outputs for call, outputs in self.calls.items() if call.of in sizes},
+            direct=[position for position in self.direct if position in positions],
+            hidden=[position for position in self.hidden if position in positions],
+            sizes=sizes,
+        )
 
 
 def find_targets(
@@ -59,7 +71,13 @@ def find_targets(
         parts = zip(*(each[site] for each in everyone if site in each), strict=True)
         sizes[site] = Sizes(*(sum(part) / len(part) for part in parts))
     calls = {call: outputs for call, outputs in survey.calls.items() if call.of in rows}
-    return state, Targets(calls, direct, hidden, held, sizes, max(roundings))
+    layers = (site for site in sizes if site.kind not in (Kind.DIRECT, Kind.ROTATION))
+    twins = {
+        members[p].direct_site for site in layers for p in site.positions if members[p].is_flat
+    }
+    penalized = {site: size for site, size in sizes.items() if site in twins}
+    targets = Targets(calls, direct, hidden, held, sizes, max(roundings), penalized)
+    return state, targets.only(sizes.keys() - twins)
 
 
 def _changes_losses(
@@ -73,6 +91,6 @@ def _changes_losses(
     sizes = measure_sizes({}, [members[position] for position in positions], members, 1)
     scales = {site: Scale.starting_at(size).value for site, size in sizes.items()}
     # Wide enough to show in a stepped loss.
-    radius = np.array([statistics.RULE.largest_radius])
+    radius = np.array([radii.RULE.wide])
     losses = passes.run(Dither(members, scales, held, 0, draws).request(radius, {}, (), positions))
     return passes.ranks.any(not np.array_equal(losses, passes.centre))

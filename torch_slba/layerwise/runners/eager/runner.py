@@ -1,7 +1,7 @@
 """The runner for a closure in torch. It calls it alike each time, and skips what it can."""
 
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 
@@ -21,6 +21,7 @@ from torch_slba.layerwise.runners.eager.cache import Cut, Server
 from torch_slba.layerwise.runners.eager.calls import Modules
 from torch_slba.layerwise.runners.eager.logits import Playback
 from torch_slba.layerwise.runners.eager.recorder import Recorder
+from torch_slba.layerwise.runners.eager.results import Results
 from torch_slba.layerwise.runners.eager.shifter import SiteShifter, StreamShifter
 from torch_slba.layerwise.runners.eager.stream_trace import TraceMaker, cut_layers
 from torch_slba.layerwise.runners.eager.structure import Discovery
@@ -49,6 +50,7 @@ class EagerRunner:
         self._replay, self._ranks, self._trust = replay, ranks, trust
         self._modules = Modules(model, members.by_id)
         self._uses = Uses(members, self._modules)
+        self._results = Results(self._modules.holders, replay.random)
         self._originals: dict[int, Tensor] = {}
 
     def survey(self, stream: Search | TracePlan | None) -> Survey:
@@ -80,6 +82,10 @@ class EagerRunner:
         return survey
 
     def run(self, request: Request) -> Response:
+        if request.results is not None:
+            self.replays += 1
+            serve = partial(self._results.serve, self._closure, request.results)
+            return Response(self._measure(request, serve), {})
         cut = self._cut_for(request)
         if cut in (Cut.TOP, Cut.HEAD):
             # These only measure the guide's guess, which whole passes then judge.
@@ -134,12 +140,18 @@ class EagerRunner:
             tracer = Tracer(self._modules, None, server, uses)
         else:
             tracer = Tracer(self._modules, self._stream_shifter(request), server)
+        kept: dict[Call[str], Tensor] = {}
+        keep = partial(self._results.keep, self._closure, kept)
+        closure = keep if request.keeps_results else self._closure
+        losses = self._measure(request, partial(tracer.run, closure))
+        return Response(losses, {} if shifter.readouts is None else shifter.readouts.found(), kept)
 
+    def _measure(self, request: Request, function: Callable[[], Tensor]) -> Array:
         def measure() -> Array | ReplayFailure:
             handled = sys.exception()
             try:
                 with self._swapped(request.weights):
-                    return self._checked(self._call(tracer))
+                    return self._checked(self._replay.call(function))
             except Exception as error:
                 if not request.is_tentative or interrupt_behind(error, handled):
                     raise
@@ -148,7 +160,7 @@ class EagerRunner:
         losses = self._ranks.attempt(measure)
         if isinstance(losses, ReplayFailure):
             raise losses
-        return Response(losses, {} if shifter.readouts is None else shifter.readouts.found())
+        return losses
 
     def _stream_shifter(self, request: Request) -> StreamShifter:
         maker = self._maker
