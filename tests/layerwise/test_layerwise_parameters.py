@@ -132,7 +132,8 @@ def test_an_unused_parameter_stays_and_is_tried_ever_more_seldom():
     assert torch.equal(model[1].weight, before)
     # One more repeats the first centre, one checks the rows, and one the readout.
     # The unused one is tried in the first, second and fifth steps.
-    assert optimizer.evaluations == 5 * 9 + 3 + 3
+    # In the first and the fifth, two measure the radius and two look for a term of no example.
+    assert optimizer.evaluations == 5 * 9 + 3 + 3 + 2 * 4
 
 
 @pytest.mark.parametrize("settings", [{}, {"kappa": 100.0, "weight_decay": 0.1}])

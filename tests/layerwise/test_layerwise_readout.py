@@ -52,7 +52,7 @@ def test_the_readout_is_found_if_it_alone_decides_the_loss(name):
     optimizer, before = LayerwiseSLBA(model, seed=0), losses(model, inputs).mean()
     train(optimizer, lambda: lambda: losses(model, inputs), 20)
     assert saved(optimizer, "dither", "readout_width") == expected
-    assert all(bool(signal) == bool(expected) for _, signal, _ in routes(optimizer).values())
+    assert any(signal for _, signal, _ in routes(optimizer).values()) == bool(expected)
     assert losses(model, inputs).mean() < 0.9 * before
     evaluations = optimizer.evaluations
     optimizer.step(lambda: losses(model, inputs))

@@ -17,8 +17,9 @@ def retreat(run: LayerwiseRun, members: TrainedParameters, passes: Passes) -> Ou
     if run.stretch is None:
         return Outcome(run)
     points = [along_stretch(run.stretch, [*members], share) for share in (0.5, 0.0)]
-    losses = passes.gather([passes.run(Request(weights=point)) for point in points])[0]
-    now, *earlier = (~np.isfinite(losses)).sum(1)
+    # The present weights are tried again, since a closure may also fail by chance.
+    losses = passes.gather([passes.run(Request(weights=point)) for point in ({}, *points)])[0]
+    now, *earlier = (~np.isfinite(losses[1:])).sum(1)
     if min(earlier) >= now:
         return Outcome(run)
     shortened = replace(run, check=run.check.halved(run.dither.length))
