@@ -34,6 +34,9 @@ class Loop:
     are longer than the losses suggest.
     """
 
+    #: Of this rank's examples, at each vertex.
+    losses: Array
+
     def __init__(
         self,
         state: DitherState,

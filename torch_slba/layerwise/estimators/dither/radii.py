@@ -18,10 +18,11 @@ from torch_slba.layerwise.contracts.sites import Site
 class RadiusRule(NamedTuple):
     """Without: `wide_dither`."""
 
-    #: A loss is smooth if it leaves a parabola by less than this share of its change. If few losses
-    #: change they must fit better, so that steps pass with about this chance.
+    #: A loss is smooth if it leaves a parabola by less than this share of its change.
     largest_misfit: float = 0.3
-    chance: float = 0.01
+    #: A change below this share of the largest has no vote. So few changes need a further test.
+    negligible: float = 0.01
+    few_losses: int = 4
     #: The radius for a step. It grows, up to the second, while less than a share of losses change.
     wide: float = 0.3
     widest: float = 3.0
@@ -54,7 +55,9 @@ def measure(
 
     ``reaches`` gives the size of each site's inputs, as a radius.
     """
-    sites, radii, silent = [*reaches], {}, []
+    sites = [*reaches]
+    radii: dict[Site, float] = {}
+    silent: list[Site] = []
     # The last site is most often a smooth head, so it is measured alone.
     edges = np.linspace(0, len(sites) - 1, min(len(sites), RULE.groups)).round().astype(int)
     for group in (sites[a:b] for a, b in zip(edges, [*edges[1:], None], strict=True)):
@@ -99,16 +102,21 @@ def _is_smooth(sites: Sequence[Site], respond: Respond, radius: float) -> bool:
     first = respond(sites, radius / 3)
     with np.errstate(invalid="ignore", over="ignore"):
         # Each misfit is scaled to be as large as the end's change if the increments are unrelated.
-        return _is_small((3 * first - end) / math.sqrt(2), end) or _is_small(
+        fits = _is_small((3 * first - end) / math.sqrt(2), end) or _is_small(
             (end - 3 * respond(sites, 2 * radius / 3) + 3 * first) / math.sqrt(2), end
         )
+    if not fits or np.count_nonzero(end) > RULE.few_losses:
+        return fits
+    # A few steps may fit by chance, but a far shorter line would meet none of them.
+    return bool(respond(sites, radius / 30).any())
 
 
 def _is_small(misfits: Array, changes: Array) -> bool:
     """In sum, since a few large steps drown the rest, and by votes, since one may fit by chance."""
     squares = np.square([misfits, changes])
-    squares = squares[:, np.isfinite(squares).all(0) & squares.any(0)]
-    votes = squares[0] / squares.sum(0)
-    allowed = min(RULE.largest_misfit, RULE.chance ** (1 / max(len(votes), 1)))
+    squares = squares[:, np.isfinite(squares).all(0)]
+    # A loss that is all but zero shows only its own rounding.
+    squares = squares[:, squares.sum(0) > RULE.negligible**2 * squares.max(initial=0)]
+    votes, allowed = squares[0] / squares.sum(0), RULE.largest_misfit
     is_small = squares[0].sum() <= allowed**2 * squares[1].sum()
     return bool(is_small and votes.sum() <= allowed * (1 - votes).sum())
