@@ -63,7 +63,9 @@ class StepLoss:
     def _report_rest(self, parts: Sequence[Terms], values: Tensor) -> None:
         rests = [part.rest for part in parts if isinstance(part.rest, Tensor)]
         if rests and isinstance(self._optimizer, LayerwiseSLBA):
-            self._optimizer._shared_share = float(torch.stack(rests).sum().abs() / values.abs().sum())
+            self._optimizer._shared_share = float(
+                torch.stack(rests).sum().abs() / values.abs().sum()
+            )
 
     def _count_entries(self, values: Tensor) -> float:
         count = float(values.numel())

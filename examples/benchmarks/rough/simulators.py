@@ -8,33 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from examples.cartpole import Policy, balance_pole
+
 from ..problems.base import Task
 
-#: From observations, shaped (episodes, features), to one action for each episode.
-Policy = Callable[[np.ndarray], np.ndarray]
 #: Gives the returns of this many episodes.
 Simulator = Callable[[Policy, int, np.random.Generator], np.ndarray]
 
 EPISODES, HELD_OUT_EPISODES = 8, 200
-
-
-def balance_pole(policy: Policy, episodes: int, random: np.random.Generator) -> np.ndarray:
-    """The ticks, of 100, for which the pole stays up. The push is left or right, and noisy."""
-    state = random.uniform(-0.05, 0.05, (episodes, 4))
-    alive, returns = np.ones(episodes, bool), np.zeros(episodes)
-    for gust in random.normal(size=(100, episodes)):
-        force = np.where(policy(state) > 0, 10, -10) + 2 * gust
-        _, speed, angle, spin = state.T
-        sin, cos = np.sin(angle), np.cos(angle)
-        push = (force + 0.05 * spin**2 * sin) / 1.1
-        turn = (9.8 * sin - cos * push) / (2 / 3 - cos**2 / 22)
-        change = np.array([speed, push - turn * cos / 22, spin, turn]).T
-        state = state + 0.02 * alive[:, None] * change
-        alive &= (abs(state[:, 0]) < 2.4) & (abs(state[:, 2]) < 0.21)
-        returns += alive
-        if not alive.any():
-            break
-    return returns
 
 
 def swing_up(policy: Policy, episodes: int, random: np.random.Generator) -> np.ndarray:
