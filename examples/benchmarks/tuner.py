@@ -4,7 +4,6 @@ Every rule and seed is one chain of one run. Do not choose defaults on these pro
 """
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -39,8 +38,7 @@ RULES: dict[str, tuple[Any, str, Any]] = {
     "Roughness": (progress, "_roughness", 0.0),
     "Radius: unsteady trace": (radius, "unsteadiness", 1.0),
     "Radius: noise floor": (radius, "noise_floor", 0.0),
-    "Radius: stepped loss": (radius, "meets_a_step", False),
-    "… on one batch": (radius, "is_rough", False),
+    "Radius: stepped loss": (radius, "count_ties", 0),
 }
 
 #: From the weights, shaped (chains, size), to each chain's loss.
@@ -155,8 +153,7 @@ def scores(name: str, steps: int, seeds: int) -> Tensor:
     weights = nn.Parameter(start.repeat((len(RULES) + 1) * seeds, 1))
     optimizer = AdaptiveSLBA([weights], chains=len(weights), seed=0)
     losses = []
-    with switched_off(seeds), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*different losses")
+    with switched_off(seeds):
         for loss in map(draw, range(steps)):
             losses.append(optimizer.step(partial(loss, weights)))
     if name in TARGETS:

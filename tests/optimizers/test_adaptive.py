@@ -115,7 +115,6 @@ def test_it_lowers_an_error_rate():
     assert error_rate() < 0.05
 
 
-@pytest.mark.filterwarnings("ignore:.*different losses")
 def test_probes_widen_until_they_see_past_measurement_noise():
     model, noise = Toy(), np.random.default_rng(0)
     train(AdaptiveSLBA(model.parameters(), seed=0), lambda: model() + 0.01 * noise.normal(), 300)
@@ -195,12 +194,12 @@ def test_the_precision_of_the_losses_is_that_of_their_dtype():
     """An average over ranks has more digits than its terms, so the values cannot tell."""
 
     def radius(dtype):
-        point = nn.Parameter(torch.zeros(7, dtype=torch.float64))
+        point = nn.Parameter(torch.ones(7, dtype=torch.float64))
         optimizer = AdaptiveSLBA([point], seed=0)
         # The curvature asks for a smaller radius, and the probes differ by one float32 spacing.
         values = itertools.cycle([0, 0, 1, 3, 1, 3, 1, 3, 1, 3])
-        train(optimizer, lambda: torch.tensor(1 + next(values) * 2.0**-23, dtype=dtype), 2)
-        return optimizer.report().radius
+        optimizer.step(lambda: torch.tensor(1 + next(values) * 2.0**-23, dtype=dtype))
+        return optimizer.state_dict()["param_groups"][0]["run"]["tuning"]["next_radius"][0]
 
     assert radius(torch.float64) < 0.03 / 100 < radius(torch.float32)
 

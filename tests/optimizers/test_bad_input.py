@@ -195,10 +195,10 @@ def test_a_long_run_of_skips_raises(make):
     assert same(weights(model), weights(Toy()))
 
 
-def messages_of(optimizer, closure):
+def messages_of(optimizer, closure, steps=20):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        train(optimizer, closure, 20)
+        train(optimizer, closure, steps)
     return [str(warning.message) for warning in caught]
 
 
@@ -217,9 +217,9 @@ def test_weights_that_were_replaced_under_the_optimizer_get_one_warning(make):
     assert "the parameters that the model uses" in message
 
 
-def test_a_closure_that_draws_its_own_batch_gets_one_warning(make):
-    model, batches = Toy(), iter(torch.randn(1000))
-    (message,) = messages_of(make(model.parameters()), lambda: model() + next(batches))
+def test_a_closure_whose_own_batches_drown_the_signal_gets_one_warning(make):
+    model, batches = Toy(), iter(1e4 * torch.randn(3000))
+    (message,) = messages_of(make(model.parameters()), lambda: model() + next(batches), 61)
     assert "outside the closure" in message
 
 

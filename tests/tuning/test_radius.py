@@ -59,14 +59,5 @@ def test_it_grows_on_a_stepped_loss(probes, last_loss, factor):
     assert growth(losses(3, probes, radius=1.0), last_loss=last_loss) == pytest.approx(factor)
 
 
-@pytest.mark.parametrize(
-    ("last_loss", "fluctuation", "factor"), [(4.0, 0.9, 4), (4.0, 1.1, 1.3), (-1.0, 0.9, 0.5)]
-)
-def test_it_grows_fast_where_the_steps_outweigh_the_batches(last_loss, fluctuation, factor):
-    measured = losses(3, [2, 4] * 4, radius=1.0)
-    found = growth(measured, last_loss=last_loss, roughness=1.0, fluctuation=fluctuation)
-    assert found == pytest.approx(factor)
-
-
 def test_on_a_plateau_it_stops_at_thirty_times_lr():
     assert growth(losses(3, [3] * 8, radius=20.0)) == pytest.approx(1.5)

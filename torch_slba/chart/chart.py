@@ -90,6 +90,12 @@ class Chart:
         squares = weights**2 @ np.square(norms) * self.layout.chains / self.layout.entries
         return np.sqrt(np.where(squares < np.inf, squares, 0))
 
+    def share_below(self, limits: Mapping[int, float]) -> float:
+        """The share of the entries that are smaller than their group's limit."""
+        blocks = self.layout.blocks
+        counts = collect(blocks, lambda b: (self.centre(b).abs() < limits[b.group]).float().sum())
+        return counts.sum().item() / self.layout.entries
+
     def visit_centre(self) -> None:
         """Put the centre in the parameters, where projection made it differ from them."""
         for block in self._inexact:

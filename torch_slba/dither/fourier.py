@@ -17,10 +17,13 @@ _SWEEPS_PER_BASIS = 16
 
 
 @functools.cache
-def fourier_loop(modes: int) -> Array:
-    """The real Fourier modes at ``modes + 1`` equal steps, as columns of mean 0, mean square 1."""
-    probes = modes + 1
-    return _hartley(np.outer(np.arange(probes), np.arange(1, probes)), probes)
+def fourier_loop(modes: int, paired: bool = False) -> Array:
+    """The real Fourier modes at ``modes + 1`` equal steps, as columns of mean 0, mean square 1.
+
+    A ``paired`` loop has only odd modes, at ``2 · modes`` steps. Its halves are opposite.
+    """
+    probes = 2 * modes if paired else modes + 1
+    return _hartley(np.outer(np.arange(probes), np.arange(1, probes, 1 + paired)), probes)
 
 
 def _hartley(phase: np.ndarray, period: int) -> Array:
@@ -35,9 +38,10 @@ class FourierDither:
     different steps are orthogonal too, and a sweep measures every direction exactly once.
     """
 
-    def __init__(self, seed: int, size: int, probes: int, keep: bool) -> None:
+    def __init__(self, seed: int, size: int, probes: int, keep: bool, paired: bool = False) -> None:
         self.seed = seed
-        self.modes = min(probes - 1, size)
+        self.paired = paired
+        self.modes = min(probes // 2 if paired else probes - 1, size)
         self.sweep_length = math.ceil(size / self.modes)
         self._swept = size <= _LARGEST_SWEPT_SIZE
         self._keep = keep

@@ -19,9 +19,13 @@ from torch_slba.evaluation.evaluator import Evaluator
 from torch_slba.evaluation.rounding import hidden_noise
 from torch_slba.optimizers import settings
 from torch_slba.optimizers.chart_optimizer import ChartOptimizer
+from torch_slba.optimizers.health import RoughHealth
 from torch_slba.optimizers.loop_step import GroupRule, LoopStep
+from torch_slba.optimizers.move import Move, points_after, share_to_undo
+from torch_slba.optimizers.objective import Objective
 from torch_slba.optimizers.run import Proposal, Run
-from torch_slba.tuning.state import TunerState
+from torch_slba.tuning import rough
+from torch_slba.tuning.state import TunerState, start_at
 
 # A noisy closure's centre is measured twice in one step out of this many: 3% more evaluations.
 _NOISE_PERIOD = 4
@@ -39,12 +43,14 @@ class AdaptiveSLBA(ChartOptimizer):
 
     Args:
         params: Plain or geoopt manifold parameters, named parameters, or groups of them.
-        lr: The most that descent moves a coordinate in one step, as an RMS. A scheduler that
-            lowers it shortens every step in proportion.
+        lr: The most that descent moves a coordinate in one step, as an RMS. On a noisy or stepped
+            loss the radius bounds the move instead, and may grow to 30 times ``lr``. A scheduler
+            that lowers it shortens every step in proportion.
         kappa: The paper's κ. At infinity there is no thermal noise. A finite one explores, but
             only `SLBA` samples the Gibbs law.
         probes: Evaluations around the centre in one step; they measure ``probes - 1`` directions.
-            A problem with fewer coordinates than that uses fewer.
+            On a noisy or stepped loss they form pairs, each of which measures one. A problem with
+            fewer coordinates than that uses fewer.
         weight_decay: Adds ``weight_decay / 2 · ‖p‖²`` to what is descended, as in Adam and SGD.
         maximize: Climb the loss instead of descending it.
         chains: The number of independent runs along the first axis of every parameter.
@@ -61,6 +67,7 @@ class AdaptiveSLBA(ChartOptimizer):
     _FORMAT_VERSION = 2
     _SHARED_SETTINGS = ("chains", "probes")
     _LEAST_USUAL_LR = 3e-4  # A hundredth of the default.
+    _HEALTH = RoughHealth
 
     def __init__(
         self,
@@ -89,6 +96,7 @@ class AdaptiveSLBA(ChartOptimizer):
     def _forget_caches(self) -> None:
         super()._forget_caches()
         self._dither: tuple[Layout, FourierDither] | None = None
+        self._last_move: Move | None = None
 
     def _repeats_centre(self, run: Run) -> bool:
         return not run.checked or (run.noisy and run.steps % _NOISE_PERIOD == 0)
@@ -97,28 +105,64 @@ class AdaptiveSLBA(ChartOptimizer):
         self, run: Run, chart: Chart, evaluator: Evaluator, centre: Array, repeat: Array | None
     ) -> Proposal:
         self._warn_if_sampling(run)
+        run = replace(run, rough=run.rough and self._is_cold())
         step = self._begin_loop(run, chart, evaluator.autocast_rounding)
-        losses = _measure_loop(step, chart, evaluator)
+        losses = step.measure(evaluator)
+        if run.steps == 0 and step.is_cramped(
+            step.read(centre, None, losses, evaluator.loss_dtype)
+        ):
+            # A distance or a normalization is sharp only near zero, and a wide loop may show that.
+            wide = replace(run, tuning=start_at(np.full_like(centre, step.peak_lr)))
+            look = self._begin_loop(wide, chart, 0.0)
+            if leap := look.to_best_vertex(centre, look.measure(evaluator)):
+                return Proposal(points_after(chart, leap), losses, run.tuning)
+        while wider := self._widened(run, step, evaluator, centre, repeat, losses):
+            run, step = wider, self._begin_loop(wider, chart, 0.0)
+            losses = step.measure(evaluator)
+        measured = step.read(centre, repeat if run.noisy else None, losses, evaluator.loss_dtype)
+        tuning, move = step.integrate(measured)
+        if run.rough and rough.never_fell(tuning, run.steps):
+            cast(RoughHealth, self._health).warn_of_stall(run)
+        proposal = Proposal(points_after(chart, move), losses, tuning, run.rough, move)
+        lost = ~np.isfinite(centre)
+        if self._last_move is None or not lost.any():
+            return proposal
+        chart.mirror(Objective(self.param_groups, chart).climbing)
+        shares = share_to_undo(self._last_move, lost, chart, evaluator)
+        end = points_after(chart, move, self._last_move.times(-shares))
+        return replace(proposal, end=end, retreating=shares > 0)
+
+    def _widened(
+        self,
+        run: Run,
+        step: LoopStep,
+        evaluator: Evaluator,
+        centre: Array,
+        repeat: Array | None,
+        losses: Array,
+    ) -> Run | None:
+        """A new start with wide probes, if this loop met noise, steps or hidden rounding."""
+        if run.rough:
+            return None
         tuning = cast(TunerState, run.tuning)
+        measured = step.read(centre, repeat, losses, evaluator.loss_dtype)
+        radius = rough.entry_radius(tuning, measured, run.steps, step.peak_lr)
+        if radius.any() and self._is_cold():
+            return replace(run, rough=True, tuning=start_at(np.maximum(radius, measured.radius)))
         is_random = run.noisy or (repeat is not None and (repeat != centre).any())
         is_known = is_random or evaluator.autocast_rounding or tuning.evaluation_noise.any()
-        if run.steps < _STEPS_TO_SHOW_ROUNDING and not is_known:
+        if is_known or run.steps >= _STEPS_TO_SHOW_ROUNDING:
+            return None
+        epsilon = torch.finfo(evaluator.loss_dtype).eps
+        if noise := hidden_noise(centre, losses, partial(step.measure_first, evaluator), epsilon):
+            # From then on the noise holds the radius up.
+            start = start_at(np.full_like(centre, step.peak_lr / 2))
+            return replace(run, tuning=replace(start, evaluation_noise=np.full_like(centre, noise)))
+        return None
 
-            def measure(fraction: float) -> Array:
-                chart.visit(partial(step.towards_first, fraction))
-                return evaluator.measure()
-
-            epsilon = torch.finfo(evaluator.loss_dtype).eps
-            if noise := hidden_noise(centre, losses, measure, epsilon):
-                # Start again with wide probes. From then on the noise holds their radius up.
-                start = TunerState.start(len(centre))
-                wide = np.full_like(centre, step.peak_lr / 2)
-                start = replace(
-                    start, evaluation_noise=np.full_like(centre, noise), next_radius=wide
-                )
-                step = self._begin_loop(replace(run, tuning=start), chart, 0.0)
-                losses = _measure_loop(step, chart, evaluator)
-        return step.propose(centre, repeat if run.noisy else None, losses, evaluator.loss_dtype)
+    def _is_cold(self) -> bool:
+        """Thermal noise needs the trace at the point itself, which only a narrow loop measures."""
+        return min(self._read_schedule()[1]) == math.inf
 
     def _warn_if_sampling(self, run: Run) -> None:
         """A finite kappa that stays the same is used to sample, and one that changes to anneal."""
@@ -136,17 +180,19 @@ class AdaptiveSLBA(ChartOptimizer):
         finally:
             # A deferred Ctrl-C arrives after the step has been taken.
             if self._run is run:
+                # A step that was skipped leaves the move before it to be taken back.
+                if proposal and (proposal.tuning.time_step.any() or np.any(proposal.retreating)):
+                    self._last_move = proposal.move
                 for group, lr in zip(self.param_groups, self._last.lr, strict=True):
                     group["peak_lr"] = max(group["peak_lr"], lr)
 
     def _begin_loop(self, run: Run, chart: Chart, cast_rounding: float) -> LoopStep:
         layout = chart.layout
-        if (
-            self._dither is None
-            or self._dither[0] is not layout
-            or self._dither[1].seed != run.seed
-        ):
-            dither = FourierDither(run.seed, layout.size, self.probes, keep=layout.is_small)
+        if self._dither is not None and self._dither[0] is not layout:
+            self._dither = self._last_move = None
+        kept = self._dither and (self._dither[1].seed, self._dither[1].paired)
+        if self._dither is None or kept != (run.seed, run.rough):
+            dither = FourierDither(run.seed, layout.size, self.probes, layout.is_small, run.rough)
             self._dither = (layout, dither)
         lr, kappa = self._read_schedule()
         rules = {}
@@ -157,9 +203,3 @@ class AdaptiveSLBA(ChartOptimizer):
             peak = max(lr[number], float(highest))
             rules[number] = GroupRule(peak, lr[number] / peak, kappa[number])
         return LoopStep(run, chart, self._dither[1], rules, cast_rounding)
-
-
-def _measure_loop(step: LoopStep, chart: Chart, evaluator: Evaluator) -> Array:
-    return evaluator.measure_probes(
-        lambda wanted: chart.visit_each(step.probes, step.count, wanted), step.count
-    )

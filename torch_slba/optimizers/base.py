@@ -29,6 +29,7 @@ class LieBracketOptimizer(torch.optim.Optimizer, Generic[RunT]):
     _PICKLED: ClassVar[tuple[str, ...]]
     #: A rate up to this was probably meant for Adam, and gets a warning.
     _LEAST_USUAL_LR: ClassVar[float] = 0.0
+    _HEALTH: ClassVar[type[Health]] = Health
 
     chains: int | None = None
     _run: RunT
@@ -232,4 +233,4 @@ class LieBracketOptimizer(torch.optim.Optimizer, Generic[RunT]):
         return {"optimizer": self._SAVED_AS, **shared}
 
     def _forget_caches(self) -> None:
-        self._health, self._agreed = Health(), 0
+        self._health, self._agreed = self._HEALTH(), 0

@@ -120,6 +120,7 @@ class ChartOptimizer(LieBracketOptimizer[Run]):
             steps=run.steps + 1,
             evaluations=run.evaluations + evaluator.calls,
             tuning=proposal.tuning,
+            rough=proposal.rough,
         )
         return self._health.review(run, centre, repeat, proposal.losses), proposal
 
@@ -157,7 +158,7 @@ class ChartOptimizer(LieBracketOptimizer[Run]):
         if proposal is None:
             self._run, self._last = run, last
             return
-        moving = finite_chains(centre, proposal.losses)
+        moving = finite_chains(centre, proposal.losses) | proposal.retreating
         distances = chart.move_to(proposal.end, moving)
         last = replace(last, distances=distances, entries=chart.layout.entries)
         with deferring_interrupt() if chart.layout.has_masters else nullcontext():
@@ -196,7 +197,8 @@ class ChartOptimizer(LieBracketOptimizer[Run]):
     ) -> tuple[Run, checkpoint.Entries]:
         tuning = self._run.tuning.load(record)
         counters = {field.name: record[field.name] for field in fields(Counters)}
-        run = Run(**counters, tuning=tuning, lookup_only=record.get("lookup_only"))
+        findings = {name: record[name] for name in ("lookup_only", "rough") if name in record}
+        run = Run(**counters, tuning=tuning, **findings)
         return run, parameters.read_masters(entries)
 
     def _describe(self, parameter: Tensor) -> None:

@@ -14,14 +14,19 @@ from torch_slba.optimizers.run import Counters
 RunT = TypeVar("RunT", bound=Counters)
 
 _MOST_SKIPS_IN_A_ROW = 50
-# Time enough for the radius to grow across the plateaus of a piecewise-constant loss.
-_STEPS_TO_RESPOND = 5
 # Two calls at one point may differ by this share of what the probes change.
 _HARMLESS_NOISE = 0.01
+_REDRAWN = (
+    "Draw the batch outside the closure, and do not change it there. The global generators of "
+    "torch, NumPy and Python are replayed, but not one of your own."
+)
 
 
 class Health:
     """Keeps a run's counts of trouble, and warns of each kind once."""
+
+    # Time enough for the radius to grow across the plateaus of a piecewise-constant loss.
+    _STEPS_TO_RESPOND = 5
 
     def __init__(self) -> None:
         self._warned: set[str] = set()
@@ -57,10 +62,12 @@ class Health:
             return run
         if not run.responds:
             run = replace(run, responds=bool((change[finite] > 0).any()))
-            if not run.responds and run.steps - run.skipped_steps >= _STEPS_TO_RESPOND:
+            if not run.responds and run.steps - run.skipped_steps >= self._STEPS_TO_RESPOND:
                 self.warn_once(
-                    "The loss does not change when the parameters do: the closure seems to ignore "
-                    "them. Run the forward pass inside the closure instead of returning a loss "
+                    "The loss does not change when the parameters do. Either it is flat as far as "
+                    "the probes reach, as a sparse reward can be, or the closure seems to ignore "
+                    "them. If it is flat, reward partial success, or start elsewhere. Otherwise, "
+                    "run the forward pass inside the closure instead of returning a loss "
                     "computed before, and give the optimizer the parameters that the model uses. "
                     "A stop-gradient does this too, as in `x - x.detach()`: write "
                     "`torch_slba.hold(x)` in place of `x.detach()`."
@@ -69,12 +76,14 @@ class Health:
             differs = np.abs(repeat - centre) > _HARMLESS_NOISE * change
             run = replace(run, checked=True, noisy=bool(differs.any()))
             if run.noisy:
-                self.warn_once(
-                    "The closure gave different losses at the same point, which drowns the signal. "
-                    "Draw the batch outside the closure, and do not change it there. The global "
-                    "generators of torch, NumPy and Python are replayed, but not one of your own."
-                )
+                self._review_noise()
         return run
+
+    def _review_noise(self) -> None:
+        self.warn_once(
+            "The closure gave different losses at the same point, which drowns the signal. "
+            + _REDRAWN
+        )
 
     def _count_skip(self, run: RunT, finite: np.ndarray) -> RunT:
         if finite.all():
@@ -92,3 +101,27 @@ class Health:
             "frequent, check the data or lower lr."
         )
         return replace(run, skipped_steps=run.skipped_steps + 1, skipped_in_a_row=in_a_row)
+
+
+class RoughHealth(Health):
+    """For AdaptiveSLBA, to which noise and plateaus are ordinary until they stop a run."""
+
+    # The radius is at its largest after seven steps, and the rest search at that radius.
+    _STEPS_TO_RESPOND = 10
+
+    def _review_noise(self) -> None:
+        pass
+
+    def warn_of_stall(self, run: Counters) -> None:
+        """A loss that has never changed has a warning of its own."""
+        start = "The loss has not fallen in 50 steps. Unless it is near its minimum, "
+        if run.noisy:
+            self.warn_once(
+                start + "the noise of the closure hides its slope. Average more shots or episodes "
+                "in each call, or give all calls of a step the same ones. " + _REDRAWN
+            )
+        elif run.responds:
+            self.warn_once(
+                start + "its plateaus and jumps hide its slope. Use larger batches or more "
+                "`probes`, or a loss that also rewards partial success."
+            )

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torch_slba.arrays import Array
+from torch_slba.arrays import Array, Mask
 from torch_slba.chart.chart import Points
+from torch_slba.optimizers.move import Move
 from torch_slba.report import Report
 from torch_slba.tuning.state import Estimates, TunerState
 
@@ -36,6 +37,8 @@ class Run(Counters):
     tuning: Estimates = field(kw_only=True)
     #: Whether the loss reads embeddings by lookup alone. None until that has been measured.
     lookup_only: bool | None = field(default=None, kw_only=True)
+    #: Whether AdaptiveSLBA has found the loss to be noisy or stepped, and probes in pairs.
+    rough: bool = field(default=False, kw_only=True)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An optimizer that was pickled whole in format 1 holds its tuning as a dict."""
@@ -54,6 +57,10 @@ class Proposal:
     #: The losses away from the centre, shaped (probes, chains).
     losses: Array
     tuning: Estimates
+    rough: bool = False
+    move: Move | None = None
+    #: The chains that go to ``end`` although a loss of theirs was not finite.
+    retreating: Mask | bool = False
 
 
 @dataclass(frozen=True)

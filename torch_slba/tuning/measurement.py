@@ -23,7 +23,7 @@ class Measurement(NamedTuple):
     centre: Array
     #: A second loss at the centre, in some steps of a closure that is known to be random.
     repeat: Array | None
-    #: Shaped (probes, chains).
+    #: Shaped (probes, chains). Of pairs, the part that is even about the centre is averaged out.
     probes: Array
     valid: Mask
     radius: Array
@@ -34,27 +34,46 @@ class Measurement(NamedTuple):
     curvature: Array
     #: About the spacing of the losses' floats.
     rounding: Array
+    #: Whether the second half of the probes lies opposite the first, as for a rough loss.
+    is_paired: bool
 
     @classmethod
     def of(
-        cls, centre: Array, repeat: Array | None, probes: Array, radius: Array, epsilon: float
+        cls,
+        centre: Array,
+        repeat: Array | None,
+        probes: Array,
+        radius: Array,
+        epsilon: float,
+        is_paired: bool = False,
     ) -> "Measurement":
         """``epsilon`` is the relative precision of the losses' dtype."""
         valid = finite_chains(centre, probes)
         if not valid.all():
             centre, probes = np.where(valid, centre, 0), np.where(valid, probes, 0)
         changes = probes - centre
+        if is_paired:
+            changes = changes.mean(axis=0) + (changes - np.roll(changes, len(probes) // 2, 0)) / 2
+            probes = centre + changes
         spread = changes.std(axis=0)
         # The loop has mean zero, so the slope cancels from the mean change.
         curvature = 2 * changes.mean(axis=0) / radius**2
         rounding = epsilon * np.abs(centre)
-        return cls(
-            centre, repeat, probes, valid, radius, spread, spread / radius, curvature, rounding
-        )
+        figures = spread, spread / radius, curvature, rounding
+        return cls(centre, repeat, probes, valid, radius, *figures, is_paired)
 
     @property
     def modes(self) -> int:
-        return len(self.probes) - 1
+        return len(self.probes) // 2 if self.is_paired else len(self.probes) - 1
+
+    @property
+    def rise(self) -> Array:
+        """The probes' mean loss above the centre's."""
+        return self.curvature * self.radius**2 / 2
+
+    @property
+    def is_flat(self) -> Mask:
+        return (self.probes == self.centre).all(axis=0)
 
     @property
     def least_trace(self) -> Array:
@@ -72,11 +91,6 @@ def average(old: TunerState, measured: Measurement) -> TunerState:
 
     # Rounding would pass for a large trace, and stay in the averages long after the radius grew.
     curvature = np.where(np.abs(measured.curvature) > measured.least_trace, measured.curvature, 0)
-    noise = old.evaluation_noise
-    if measured.repeat is not None:
-        gap = np.abs(measured.repeat - measured.centre)
-        blended = np.where(noise > 0, gap + _NOISE_MEMORY * (noise - gap), gap)
-        noise = np.where(np.isfinite(gap), blended, noise)
     return replace(
         old,
         radius=measured.radius,
@@ -84,5 +98,15 @@ def average(old: TunerState, measured: Measurement) -> TunerState:
         curvature=blend(old.curvature, curvature),
         curvature_square=blend(old.curvature_square, curvature**2),
         weight=weight,
-        evaluation_noise=noise,
+        evaluation_noise=average_noise(old, measured),
     )
+
+
+def average_noise(old: TunerState, measured: Measurement) -> Array:
+    """The running mean of the difference between two calls at one point."""
+    noise = old.evaluation_noise
+    if measured.repeat is None:
+        return noise
+    gap = np.abs(measured.repeat - measured.centre)
+    blended = np.where(noise > 0, gap + _NOISE_MEMORY * (noise - gap), gap)
+    return np.where(np.isfinite(gap), blended, noise)

@@ -74,6 +74,8 @@ def restart_if_changed(state: TunerState) -> TunerState:
 
 def _roughness(old: TunerState, measured: Measurement) -> Array:
     """Rounding inside the loss, as under autocast. It repeats, so only the curvature shows it."""
+    if measured.is_paired:
+        return np.zeros_like(old.roughness)
     # Where the mean trace is the one in error, this step's own is the smaller figure.
     surprise = np.minimum(np.abs(measured.curvature - old.curvature), np.abs(measured.curvature))
     return np.where(old.evaluation_noise > 0, 0, surprise * measured.radius**2 / 2)

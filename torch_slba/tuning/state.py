@@ -1,7 +1,7 @@
 """What the optimizers remember of their measurements. Each field has one value for each chain."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -81,6 +81,11 @@ class TunerState(Estimates):
         if record["format_version"] == 1:
             record = {"tuning": _from_format_1(record["tuning"], record["noisy"])}
         return super().load(record)
+
+
+def start_at(radius: Array) -> TunerState:
+    """A new start with this radius, for when narrower loops turn out to have measured noise."""
+    return replace(TunerState.start(len(radius)), next_radius=radius)
 
 
 def _from_format_1(saved: Mapping[str, Any], noisy: bool) -> dict[str, Array]:

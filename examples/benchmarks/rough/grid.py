@@ -2,16 +2,16 @@
 
 import statistics
 from dataclasses import replace
-from itertools import product
 
 from ..store import Result
 from ..study import Fetch, Outcome, Study, score
 
 MOST_SETTINGS = 30
+NEIGHBOURS = ((-1, 0), (1, 0), (0, -1), (0, 1))
 
 
 class GridStudy(Study):
-    """Moves over the grid until the best setting's eight neighbours have all been tried.
+    """Moves over the grid until the best setting's four neighbours have all been tried.
 
     One seed says little on these problems, so a setting is judged by the mean over all of them.
     """
@@ -23,7 +23,7 @@ class GridStudy(Study):
             tried[waiting[0]] = self._results(fetch, *waiting[0])
             # Ties go to the earlier setting, so that a solved problem ends the search.
             best = min(tried, key=lambda powers: _mean_loss(tried[powers]))
-            around = product(*(range(power - 1, power + 2) for power in best))
+            around = [(best[0] + wider, best[1] + faster) for wider, faster in NEIGHBOURS]
             waiting = [powers for powers in around if powers not in tried]
         return Outcome(tried[best], bracketed=not waiting)
 
