@@ -26,15 +26,15 @@ class Entry(NamedTuple):
 
 BOTH, ADAPTIVE = ("adaptive", "layerwise"), ("adaptive",)
 ENTRIES = {
-    "cartpole": Entry(simulators.cartpole, 300, BOTH, {"random_search": (0.3, 0.1)}),
-    "pendulum": Entry(simulators.pendulum, 1_000, BOTH, {"random_search": (0.1, 0.1)}),
+    "cartpole": Entry(simulators.cartpole, 300, BOTH, {"random_search": (0.3, 0.3)}),
+    "pendulum": Entry(simulators.pendulum, 1_000, BOTH, {"random_search": (0.1, 0.3)}),
     "macro_f1": Entry(
-        metrics.macro_f1, 4_000, ADAPTIVE, {"random_search": (0.1, 0.03), "spsa": (0.1, 0.03)}
+        metrics.macro_f1, 4_000, ADAPTIVE, {"random_search": (0.3, 0.09), "spsa": (0.9, 2.7)}
     ),
     "error_rate": Entry(
-        metrics.error_rate, 4_000, ADAPTIVE, {"random_search": (0.1, 0.03), "spsa": (0.1, 0.03)}
+        metrics.error_rate, 4_000, ADAPTIVE, {"random_search": (0.1, 0.03), "spsa": (0.3, 0.3)}
     ),
-    "gate": Entry(quantum.gate, 2_000, ADAPTIVE, {"spsa": (0.1, 0.3)}),
+    "gate": Entry(quantum.gate, 2_000, ADAPTIVE, {"spsa": (0.3, 0.1)}),
     "circuit": Entry(quantum.circuit, 2_000, ADAPTIVE, {"spsa": (0.3, 0.03)}),
 }
 
