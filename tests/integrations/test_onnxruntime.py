@@ -181,8 +181,9 @@ def test_a_weight_that_outgrows_its_scale_is_not_clipped(file, tmp_path):
     assert max(largest) == 64
 
 
-def test_a_head_may_pool_texts_that_the_graph_flattens_and_arrays_serve_as_inputs(file):
-    run = Run(OnnxModel(file("encoder")), "encoder", guided=True)
+@pytest.mark.parametrize("form", ["float", "static"])
+def test_a_head_may_pool_texts_that_the_graph_flattens_and_arrays_serve_as_inputs(file, form):
+    run = Run(OnnxModel(file("encoder", form)), "encoder", guided=True)
 
     def losses(inputs, labels):
         states = run.body(**{name: each.int().numpy() for name, each in inputs.items()})

@@ -58,7 +58,7 @@ class OnnxModel(nn.Module):
         }
         self._layers: dict[Product, OnnxLayer] = {}
         for product in graph.cuts:
-            layer = OnnxLayer(product, parameters, product in graph.stream.writers, graph.stage_of)
+            layer = OnnxLayer(product, graph, parameters)
             self._layers[product] = layer
             _place(layer, graph.names[product], self)
 
@@ -69,7 +69,7 @@ class OnnxModel(nn.Module):
     def forward(self, /, **inputs: Any) -> Tensor | tuple[Tensor, ...]:
         weights = self._weights()
         is_stepping = is_traced() and any(each.requires_grad for each in weights.values())
-        runner = self._graph.in_stages() if is_stepping else self._graph.whole(weights)
+        runner = self._graph.in_stages if is_stepping else self._graph.whole(weights)
         outputs = runner.run(inputs, self._layers, weights)
         return outputs[0] if len(outputs) == 1 else tuple(outputs)
 

@@ -22,7 +22,7 @@ from ..suite import Options, Rows, Suite
 from ..training import Training
 from . import tasks
 
-SECONDS = 20
+SECONDS = 15
 #: The shares of a run at which the plot has a point.
 CHECKPOINTS = (0.15, 0.35, 0.6)
 #: Each method's label, colour and line.
@@ -90,8 +90,8 @@ def studies(options: Options) -> Iterator[Study]:
     for name, names in labelled.items():
         paths = tuple(options.data / file for file in names)
         build, prepare = (partial(f, name, paths) for f in (tasks.labelling, tasks.labelled))
-        own = {"steps": 60} if name == "pos" else {}
-        yield from each(name, build, prepare, (3e-4, 3e-2), needs=paths, **own)
+        own = {"steps": 30} if name == "pos" else {}
+        yield from each(name, build, prepare, (1e-3 if own else 3e-4, 3e-2), needs=paths, **own)
     paths, cut = tuple(options.data / file for file in E2E), options.vocabulary
     build, prepare = (partial(f, paths, cut) for f in (tasks.describing, tasks.gpt2_file))
     yield from each("e2e", build, prepare, (5e-4, 1e-3), needs=paths, steps=30, vocabulary=cut)

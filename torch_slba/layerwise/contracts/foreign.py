@@ -35,6 +35,8 @@ class ForeignLayer(nn.Module):
     window: Window | None = None
     #: Whether its output joins a residual stream, in a sum that the tracer cannot see.
     is_writer = False
+    #: Whether the runtime rounds the values between layers to integers.
+    is_rounded = False
     #: The axis of the inputs that holds their features.
     rotated_axis = -1
 

@@ -65,6 +65,8 @@ class Traced(NamedTuple):
     size: Tensor | None = None
     #: Of a layer of the head, as a matrix.
     inputs: Tensor | None = None
+    #: Whether its outputs are known to be rounded to integers on their way up.
+    is_rounded: bool = False
 
     @property
     def rows(self) -> int:

@@ -44,8 +44,10 @@ class Sources(NamedTuple):
         found, responds = numbers.new_zeros(len(self.response)), self.response.any(1)
         base, unit = max(self.groups_per_replay, 2), 1
         while unit < count:
-            share, digit = self.shares(numbers // unit % base, min(base, count)).max(1)
-            if (responds & (share < _WHOLE_SHARE)).any():
+            shares = self.shares(numbers // unit % base, min(base, count))
+            # A clip, as in static int8, takes a part of the response from all groups.
+            (share, digit), whole = shares.max(1), shares.sum(1).clamp(0.5, 1)
+            if (responds & (share < _WHOLE_SHARE * whole)).any():
                 return None
             found, unit = found + unit * digit, unit * base
         return found.clamp_max(count - 1)

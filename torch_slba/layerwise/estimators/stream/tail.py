@@ -19,6 +19,8 @@ from torch_slba.layerwise.numerics.draws import Draws
 
 #: A shift that measures a slope changes the next layer's inputs by this share of their mean size.
 RADIUS = 0.05
+# Int8 would round such a shift away, so it gets one that is this much wider.
+_WIDENING = 4
 _ATTEMPTS = 4
 
 
@@ -63,20 +65,21 @@ def _cross(
         raise Unguided(f"the features change their number between {lower.of} and {upper.of}")
     is_aligned = all(run[lower].rows == run[upper].rows for run in trace.runs)
     signs = draws.signs(rows if is_aligned else 1, width, error.device).to(error)
-    size = RADIUS * (float(trace.size_of(lower)) or 1.0)
+    widening = _WIDENING if calls[0].is_rounded else 1
+    size = widening * RADIUS * (float(trace.size_of(lower)) or 1.0)
 
     def respond(factors: Tensor | float = 1.0) -> Tensor:
         offsets = trace.split(lower, (size * signs * factors).expand(rows, -1))
         return replays.watch(upper, Request(offsets=offsets, runs_head=False))[0]
 
-    wanted = RADIUS * replays.inputs_size(upper)
+    wanted = widening * RADIUS * replays.inputs_size(upper)
     for attempt in range(1, _ATTEMPTS + 1):
         response = respond()
         ratio = float(response.abs().mean()) / wanted if wanted else 1.0
         if 1 / 2 < ratio < 2 or attempt == _ATTEMPTS:
             break
         size /= max(ratio, 1 / 30)
-    scaled, shift = error * response * signs / size, size / max(ratio, 1 / 30)
+    scaled, shift = error * response * signs / size, size / widening / max(ratio, 1 / 30)
     if is_aligned:
         return scaled, losses, shift, None
     scaled, losses, pools = spread(scaled, losses, trace, lower, Sources(respond, response, draws))

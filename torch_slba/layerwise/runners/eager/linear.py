@@ -30,6 +30,10 @@ class Linear(NamedTuple):
         """Whether another runtime adds its output to a residual stream."""
         return isinstance(self.module, ForeignLayer) and self.module.is_writer
 
+    @property
+    def is_rounded(self) -> bool:
+        return isinstance(self.module, ForeignLayer) and self.module.is_rounded
+
     def sites(self, members: TrainedParameters, features: int) -> tuple[Site, ...]:
         """Those that the guide can move. ``features`` counts the inputs."""
         own = (self.weight, self.bias, self.rotation)

@@ -75,7 +75,8 @@ class TraceMaker(Listener):
         with NoModes(), NoAutocast():
             like = inputs.new_zeros(inputs.shape[-1])
             sites = linear.sites(self._members, len(like))
-            self._run[layer] = Traced(call, sites, output.shape, output.dtype, like)
+            traced = Traced(call, sites, output.shape, output.dtype, like)
+            self._run[layer] = traced._replace(is_rounded=linear.is_rounded)
             self._linears[call] = linear, like
             if layer in self.plan.kept:
                 self._keep(call, inputs)

@@ -24,6 +24,7 @@ _SUMS = frozenset({torch.add, Tensor.add, Tensor.add_, Tensor.__add__, Tensor.__
 _LONGEST_TAIL = 3
 # So many heads are proposed at most, each with so many tops.
 _PROPOSALS = 2
+_QUANTIZED = (torch.int8, torch.uint8, torch.int16, torch.uint16)
 
 
 class _Origin(NamedTuple):
@@ -234,4 +235,4 @@ def _rows(seen: _Seen) -> tuple[int, int]:
 
 
 def _is_real(value: Any) -> bool:
-    return isinstance(value, Tensor) and value.is_floating_point()
+    return isinstance(value, Tensor) and (value.is_floating_point() or value.dtype in _QUANTIZED)

@@ -55,20 +55,16 @@ class TunedGraph:
         self.trained = [*dict.fromkeys(own), *self.rotations]
         #: The products that a step shifts or watches.
         self.cuts = [each for each in products if each in {*written, *turned, *self.stream.tail}]
+        self.is_static = "QuantizeLinear" in operators
         # The runtime makes integer kernels of the QDQ format only around constant weights.
-        self._needs_constants = bool(written) and "QuantizeLinear" in operators
+        self._needs_constants = bool(written) and self.is_static
         self._constants: Arrays = {}
-        self._stages: GraphRunner | None = None
+        top = next(reversed(self.stream.writers), None)
+        self.in_stages = GraphRunner(self.model, self.cuts, self.trained, runtime, top)
         self._whole: GraphRunner | None = None
 
-    def in_stages(self) -> GraphRunner:
-        if self._stages is None:
-            top = next(reversed(self.stream.writers), None)
-            self._stages = GraphRunner(self.model, self.cuts, self.trained, self._runtime, top)
-        return self._stages
-
     def stage_of(self, product: Product) -> Stage:
-        return next(stage for stage in self.in_stages().stages if stage.product is product)
+        return next(stage for stage in self.in_stages.stages if stage.product is product)
 
     def whole(self, weights: Weights) -> GraphRunner:
         """With the kernels that will serve the saved file."""

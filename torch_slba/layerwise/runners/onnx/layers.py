@@ -1,41 +1,29 @@
-"""A graph's stages as modules, which the closure's tracer can shift, watch and skip."""
+"""A graph's products as modules, which the closure's tracer can shift, watch and skip."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from torch_slba.layerwise.contracts.foreign import ForeignLayer, Window, foreign_call
+from torch_slba.layerwise.contracts.foreign import ForeignLayer, Window
 from torch_slba.layerwise.contracts.sites import Kind
+from torch_slba.layerwise.runners.onnx.graph import TunedGraph
 from torch_slba.layerwise.runners.onnx.products import Product, attribute
-from torch_slba.layerwise.runners.onnx.stages import Stage
 from torch_slba.layerwise.runners.onnx.storage import Stored
 from torch_slba.rotations.blocks import rotate_weight
-
-
-class StageModule(nn.Module):
-    def __init__(self, stage: Stage) -> None:
-        super().__init__()
-        self.stage = stage
-
-    def forward(self, inputs: list[Any], weights: list[Tensor]) -> list[Any]:
-        return foreign_call(self.stage.run, inputs, weights)
 
 
 class OnnxLayer(ForeignLayer):
     """A product. Its float weight keeps what rounding leaves over, so that small moves add up."""
 
     def __init__(
-        self,
-        product: Product,
-        parameters: Mapping[Stored | None, nn.Parameter],
-        is_writer: bool,
-        stage_of: Callable[[Product], Stage],
+        self, product: Product, graph: TunedGraph, parameters: Mapping[Stored | None, nn.Parameter]
     ) -> None:
         super().__init__()
-        self.product, self.is_writer, self._stage_of = product, is_writer, stage_of
+        self.product, self._graph = product, graph
+        self.is_writer, self.is_rounded = product in graph.stream.writers, graph.is_static
         self.kind = Kind.TRANSPOSED if product.is_transposed else Kind.MATRIX
         for name in ("weight", "bias", "rotation"):
             self.register_parameter(name, parameters.get(getattr(product, name)))
@@ -43,7 +31,7 @@ class OnnxLayer(ForeignLayer):
             self.window, self.rotated_axis = _window(product), 1 - len(product.weight.shape)
 
     def compute(self, inputs: Tensor, *parameters: Tensor | None) -> Tensor:
-        product, stage = self.product, self._stage_of(self.product)
+        product, stage = self.product, self._graph.stage_of(self.product)
         given = dict(zip((product.weight, product.bias, product.rotation), parameters, strict=True))
         weights: list[Any] = [given[stored] for stored in stage.trained]
         takes_rows = product.node.op_type == "Gemm" or len(stage.session.get_inputs()[0].shape) == 2

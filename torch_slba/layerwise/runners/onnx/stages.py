@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import onnx_ir as ir
 import onnxruntime
 import torch
+from onnxruntime.capi import onnxruntime_pybind11_state as errors
 from torch import Tensor
 
 from torch_slba.layerwise.runners.onnx.products import Product
@@ -35,7 +36,13 @@ class Runtime(NamedTuple):
             ir.save(model, path, external_data="stage.data", size_threshold_bytes=2**16)
             with self._options() as options:
                 providers = self.providers or ["CPUExecutionProvider"]
-                return onnxruntime.InferenceSession(path, options, providers)
+                try:
+                    return onnxruntime.InferenceSession(path, options, providers)
+                except (errors.InvalidGraph, errors.Fail, errors.NotImplemented) as error:
+                    raise ValueError(
+                        "ONNX Runtime refuses a part of the graph. Check that it opens the file "
+                        f"itself, and if not, export that again. It says: {error}"
+                    ) from None
 
     @contextmanager
     def _options(self) -> Iterator[onnxruntime.SessionOptions]:
