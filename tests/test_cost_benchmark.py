@@ -6,7 +6,7 @@ import torch
 from reports import outcome, reported
 from transformers import BertConfig, BertModel, GPT2Config, GPT2LMHeadModel
 
-from examples.benchmarks.cost import cases, guided, measure, suites
+from examples.benchmarks.cost import accelerator, cases, guided, measure, suites
 from examples.benchmarks.problems.base import Task
 from examples.benchmarks.store import Run
 from examples.benchmarks.study import Outcome
@@ -92,3 +92,10 @@ def test_a_steps_cost_is_counted_in_passes_over_the_same_batches(monkeypatch):
     run = Run("guided_cost", "any", "adam", 10)
     result = guided.passes_of_steps(lambda _: Task(model, itertools.repeat(closure)), 1, run)
     assert result == {"first": 3, "early": 3, "mean": 3, "pass_seconds": 1}
+
+
+def test_both_methods_lower_the_loss_of_the_random_llama(monkeypatch):
+    monkeypatch.setattr(accelerator, "in_new_interpreter", lambda call, *_: call())
+    options = Options(width=16, depth=1, batch=4, length=4, steps=2)
+    results = {study.key[2]: study.measure(study.first) for study in accelerator.studies(options)}
+    assert results["inference"]["loss"] > max(results[way]["loss"] for way in ("adam", "layerwise"))

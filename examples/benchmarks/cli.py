@@ -48,6 +48,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     add("--model", metavar="NAME", help="memory: one of GPT-2's family; time: a BERT")
     add("--width", type=positive, help="stack: the units in a layer")
     add("--depth", type=positive, help="stack: the layers")
+    add("--device", help="accelerator: such as cuda; it also takes the sizes and --steps")
     add("--scale", type=float, help="networks and rough: multiplies every budget")
     add("--vocabulary", choices=("whole", "used"), help="language: used keeps the data's tokens")
     add("--unguided", action="store_true", help="networks and costs: LayerwiseSLBA(guided=False)")
@@ -59,6 +60,8 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     given = parser.parse_args(arguments)
     if not 0 < given.scale < math.inf:
         parser.error("--scale must be a positive number")
+    if given.device != "cpu" and given.suites != ["accelerator"]:
+        parser.error("only --suites accelerator runs on another --device than the CPU")
     given.output = given.output or Path("runs/benchmark" + "-quick" * given.quick)
     return given
 

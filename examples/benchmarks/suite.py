@@ -34,6 +34,7 @@ class Options:
     threads: int = 2
     vocabulary: str = "whole"
     unguided: bool = False
+    device: str = "cpu"
 
 
 @dataclass(frozen=True)

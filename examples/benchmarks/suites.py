@@ -2,6 +2,7 @@
 
 from .ablation.suites import ABLATIONS
 from .alignment.suite import ALIGNMENT
+from .cost.accelerator import ACCELERATOR
 from .cost.guided import GUIDED_COST
 from .cost.suites import COST
 from .general.suites import GENERAL
@@ -27,6 +28,7 @@ SUITES = {
         MANIFOLDS,
         *ABLATIONS,
         *COST,
+        ACCELERATOR,
         *GUIDED_COST,
     )
 }

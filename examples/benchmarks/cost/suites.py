@@ -30,7 +30,7 @@ RETURN_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": "131072"}
 def in_new_interpreter(call: Callable[[], Result], threads: int, run: Run) -> Result:
     """A fork would hold the libraries of every other suite."""
     environment = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS"), str(threads))
-    environment |= {} if run.suite == "time" else RETURN_FREED_MEMORY
+    environment |= {} if run.suite in ("time", "accelerator") else RETURN_FREED_MEMORY
     spawn = multiprocessing.get_context("spawn")
     with mock.patch.dict(os.environ, environment), ProcessPoolExecutor(1, spawn) as pool:
         return pool.submit(call).result()
