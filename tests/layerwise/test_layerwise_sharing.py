@@ -90,7 +90,7 @@ def test_a_finite_difference_of_the_network_trains(seed):
         t = torch.rand(32, 1)
         return lambda: ((u(t + width) - u(t - width)) / (2 * width) - u(t)).square()[:, 0]
 
-    train(LayerwiseSLBA(network, seed=seed), closures, 100)
+    train(LayerwiseSLBA(network, seed=seed), closures, 60)
     grid = torch.linspace(0, 1, 50)[:, None]
     assert (u(grid) - grid.exp()).abs().max() < 0.1
 

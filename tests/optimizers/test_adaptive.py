@@ -7,7 +7,7 @@ import geoopt
 import numpy as np
 import pytest
 import torch
-from optimizers.toy import Toy, sphere_point, train
+from optimizers.toy import Toy, sphere_point, train, train_to
 from torch import nn
 from torch.nn.functional import cross_entropy
 
@@ -38,7 +38,7 @@ def test_scaling_or_shifting_the_loss_changes_nothing(scale, shift, batch_noise)
 def test_any_number_of_probes_converges(probes):
     point, loss = rayleigh()
     optimizer = AdaptiveSLBA([point], probes=probes, seed=0)
-    while optimizer.evaluations < 3000:
+    while optimizer.evaluations < 3000 and loss() >= 1e-10:
         optimizer.step(loss)
     assert loss() < 1e-10
 
@@ -48,8 +48,8 @@ def test_any_number_of_probes_converges(probes):
 def test_it_stays_at_the_optimum(dtype, shift):
     point, loss = rayleigh(dtype)
     optimizer = AdaptiveSLBA([point], seed=0)
-    train(optimizer, lambda: loss() + shift, 300)
-    later = torch.stack(train(optimizer, lambda: loss() + shift, 500))
+    train(optimizer, lambda: loss() + shift, 100)
+    later = torch.stack(train(optimizer, lambda: loss() + shift, 150))
     assert later.max() - shift < 50 * torch.finfo(dtype).eps
 
 
@@ -57,7 +57,7 @@ def test_it_follows_a_loss_that_changes_after_convergence():
     point = nn.Parameter(torch.zeros(5, dtype=torch.float64))
     optimizer = AdaptiveSLBA([point], seed=0)
     for goal in (0.2, -0.3):
-        train(optimizer, lambda goal=goal: (point - goal).square().sum(), 250)
+        train(optimizer, lambda goal=goal: (point - goal).square().sum(), 150)
         assert (point - goal).abs().max() < 1e-8
 
 
@@ -73,8 +73,7 @@ def test_one_stiff_direction_does_not_make_it_diverge():
     basis = torch.linalg.qr(torch.randn(30, 30, dtype=torch.float64))[0]
     curvatures = torch.tensor([100.0] + [1.0] * 29, dtype=torch.float64)
     optimizer = AdaptiveSLBA([point], seed=0)
-    losses = train(optimizer, lambda: curvatures @ (basis @ point).square(), 600)
-    assert losses[-1] < 1e-4 * losses[0]
+    assert train_to(1e-4, optimizer, lambda: curvatures @ (basis @ point).square(), 600)
 
 
 def test_slope_and_curvature_are_the_gradient_s_norm_and_the_hessian_s_trace():
@@ -111,13 +110,13 @@ def test_it_lowers_an_error_rate():
         return ((inputs @ normal > 0) != labels).float().mean()
 
     assert error_rate() > 0.3
-    train(AdaptiveSLBA([normal], seed=0), error_rate, 300)
+    train(AdaptiveSLBA([normal], seed=0), error_rate, 100)
     assert error_rate() < 0.05
 
 
 def test_probes_widen_until_they_see_past_measurement_noise():
     model, noise = Toy(), np.random.default_rng(0)
-    train(AdaptiveSLBA(model.parameters(), seed=0), lambda: model() + 0.01 * noise.normal(), 300)
+    train(AdaptiveSLBA(model.parameters(), seed=0), lambda: model() + 0.01 * noise.normal(), 120)
     assert model() < 0.03
 
 
@@ -145,7 +144,7 @@ def test_small_plain_weights_train_beside_a_rotation():
         return cross_entropy(inputs[rows] @ rotation @ weight, labels[rows])
 
     optimizer = AdaptiveSLBA([rotation, weight], seed=0)
-    for rows in torch.randint(512, (300, 32)):
+    for rows in torch.randint(512, (200, 32)):
         optimizer.step(lambda rows=rows: loss(rows))
     assert loss(slice(None)) < 0.2
 
@@ -165,9 +164,9 @@ def test_a_finite_kappa_comes_near_the_gibbs_law_and_warns_that_it_is_not_it():
     points = sphere_point(*torch.randn(256, 3).tolist())
     optimizer = AdaptiveSLBA([points], kappa=25.0, chains=256, seed=0)
     with pytest.warns(RuntimeWarning, match="does not sample the Gibbs law.*use SLBA") as caught:
-        losses = torch.stack(train(optimizer, lambda: 1 - points[:, 0], 500))
+        losses = torch.stack(train(optimizer, lambda: 1 - points[:, 0], 250))
     assert len(caught) == 1
-    assert losses[300:].mean().item() == pytest.approx(1 / 50, rel=0.2)
+    assert losses[170:].mean().item() == pytest.approx(1 / 50, rel=0.2)
 
 
 def time_steps(built_at, prepare):

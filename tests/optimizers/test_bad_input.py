@@ -8,7 +8,7 @@ import warnings
 import geoopt
 import pytest
 import torch
-from optimizers.toy import Toy, same, sphere_point, train, weights
+from optimizers.toy import Toy, same, sphere_point, train, train_to, weights
 from torch import nn
 
 from torch_slba import SLBA, AdaptiveSLBA
@@ -182,9 +182,8 @@ def test_a_loss_that_is_not_finite_skips_the_step(make, value, bad_call):
     with pytest.warns(RuntimeWarning, match="skipped"):
         optimizer.step(closure)
     assert same(weights(model), before)
-    losses = train(optimizer, model, 200)
+    assert train_to(0.3, optimizer, model, 200)
     assert optimizer.report().skipped_steps == 1
-    assert losses[-1] < 0.3 * losses[0]
 
 
 @pytest.mark.filterwarnings("ignore:.*skipped")

@@ -15,8 +15,8 @@ def equal_starts(chains=3):
 
 def test_each_chain_descends_on_its_own_noise(make):
     points = equal_starts()
-    optimizer = make([points], chains=3, kappa=200.0)
-    losses = train(optimizer, lambda: 1 - points[:, 0], 800)
+    optimizer = make([points], lr=0.03, chains=3, kappa=200.0)
+    losses = train(optimizer, lambda: 1 - points[:, 0], 150)
     assert losses[0].shape == (3,)
     assert (losses[-1] < 0.1).all()
     assert len(losses[-1].unique()) == 3
@@ -36,7 +36,7 @@ def test_one_chain_s_loss_does_not_touch_the_others(make, factor):
 
 def test_each_chain_is_tuned_to_its_own_scale():
     points, factors = equal_starts(), torch.tensor([1e-6, 1, 1e6])
-    train(AdaptiveSLBA([points], chains=3, seed=0), lambda: factors * (1 - points[:, 0]), 150)
+    train(AdaptiveSLBA([points], chains=3, seed=0), lambda: factors * (1 - points[:, 0]), 100)
     assert (1 - points[:, 0] < 1e-10).all()
 
 

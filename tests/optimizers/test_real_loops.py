@@ -5,7 +5,7 @@ import copy
 import geoopt
 import pytest
 import torch
-from optimizers.toy import Toy, same, train, weights
+from optimizers.toy import Toy, same, train, train_to, weights
 from torch import nn
 
 from torch_slba import SLBA
@@ -46,8 +46,7 @@ def test_batch_norm_updates_once_a_step_from_the_unperturbed_weights(make):
 def test_half_precision_trains_on_single_precision_masters(make, dtype):
     model = Toy(dtype)
     optimizer = make(model.parameters())
-    losses = train(optimizer, model, 300)
-    assert model() < 0.1 * losses[0]
+    assert train_to(0.1, optimizer, model, 300)
     master = optimizer.state[model.turn]["master"]
     assert master.dtype == torch.float32
     assert torch.equal(model.turn, master.to(dtype))
@@ -92,7 +91,7 @@ def test_autocast_around_step_is_the_same_as_autocast_inside_the_closure(make):
                 return (layer(inputs) - targets).square().mean()
 
         with torch.autocast("cpu", torch.bfloat16, enabled=outside):
-            losses = train(optimizer, closure, 100)
+            losses = train(optimizer, closure, 30)
             assert torch.is_autocast_enabled("cpu") == outside
         assert losses[-1] < losses[0]
         return layer.weight

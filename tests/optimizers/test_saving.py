@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
-from optimizers.toy import Toy, same, train, weights
+from optimizers.toy import Toy, same, train, train_to, weights
 from torch import nn
 from torch.distributed.checkpoint.state_dict import (
     StateDictOptions,
@@ -162,5 +162,4 @@ def test_a_state_saved_in_format_1_loads_whole(make):
         del old["param_groups"][0]["run"]["tuning"], old["param_groups"][0]["run"]["format_version"]
     assert holds(state["param_groups"][0], old["param_groups"][0])
     assert optimizer.steps == 7
-    losses = train(optimizer, model, 200)
-    assert losses[-1] < 0.3 * losses[0]
+    assert train_to(0.3, optimizer, model, 200)

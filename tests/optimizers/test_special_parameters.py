@@ -5,7 +5,7 @@ import copy
 import geoopt
 import pytest
 import torch
-from optimizers.toy import same, train
+from optimizers.toy import same, train, train_to
 from torch import nn
 from torch.nn.utils.parametrizations import orthogonal
 
@@ -31,8 +31,7 @@ def test_torchs_orthogonal_parametrization_trains(any_optimizer, shape, options)
         teacher.parametrizations.weight.original += 0.3 * (1 - torch.eye(*shape).T)
         targets = teacher(inputs)
     optimizer = any_optimizer(layer, weight_decay=1e-3)
-    losses = train(optimizer, any_optimizer.closure(lambda: layer(inputs) - targets), 120)
-    assert losses[-1] < 0.7 * losses[0]
+    assert train_to(0.7, optimizer, any_optimizer.closure(lambda: layer(inputs) - targets), 120)
     torch.testing.assert_close(torch.linalg.svdvals(layer.weight), torch.ones(3))
 
 

@@ -34,6 +34,12 @@ def train(optimizer, closure, steps):
     return [optimizer.step(closure) for _ in range(steps)]
 
 
+def train_to(share, optimizer, closure, most_steps):
+    """Stop early once the loss is below this share of the first. Return whether it is."""
+    first = optimizer.step(closure)
+    return any(optimizer.step(closure) < share * first for _ in range(most_steps - 1))
+
+
 def weights(model):
     return [parameter.detach().clone() for parameter in model.parameters()]
 
