@@ -1,6 +1,6 @@
 """Measuring which sites the loss is rough in, and how wide a dither each of those needs.
 
-Along a short line a smooth loss is a parabola. Steps, rounding and noise are not, and a narrow
+Along a short line a smooth loss follows its slope. Steps, rounding and noise do not, and a narrow
 dither would read only them. A loop of radius r follows the loss smoothed over r, so a rough site's
 radius grows until the loss looks smooth again, as it does above a rounding, or until it is wide.
 """
@@ -18,11 +18,12 @@ from torch_slba.layerwise.contracts.sites import Site
 class RadiusRule(NamedTuple):
     """Without: `wide_dither`."""
 
-    #: A loss is smooth if it leaves a parabola by less than this share of its change.
+    #: A loss is smooth if it keeps its slope on a line that is so many times shorter, or if it
+    #: leaves a parabola by less than this share of its change.
+    shortening: float = 30.0
     largest_misfit: float = 0.3
-    #: A change below this share of the largest has no vote. So few changes need a further test.
+    #: A change below this share of the largest does not count.
     negligible: float = 0.01
-    few_losses: int = 4
     #: The radius for a step. It grows, up to the second, while less than a share of losses change.
     wide: float = 0.3
     widest: float = 3.0
@@ -67,7 +68,10 @@ def measure(
             silent += group
         elif radius > narrow:
             radii |= dict.fromkeys(group, radius)
-    if len(radii) + len(silent) == len(sites):
+    if radii and max(radii.values()) <= RULE.rung * narrow:
+        # So slight a difference is not worth a second loop.
+        radii = dict.fromkeys(sites, max(radii.values()))
+    elif len(radii) + len(silent) == len(sites):
         # With no smooth site, a flat loss widens the search.
         radii |= dict.fromkeys(silent, max(RULE.wide, narrow))
     return radii, silent
@@ -95,28 +99,24 @@ def _climb(sites: Sequence[Site], respond: Respond, radius: float, widest: float
     return radius
 
 
+@np.errstate(all="ignore")
 def _is_smooth(sites: Sequence[Site], respond: Respond, radius: float) -> bool:
-    """Whether the losses change along a line of this length, and follow a parabola there."""
-    if not (end := respond(sites, radius)).any():
-        return False
-    first = respond(sites, radius / 3)
-    with np.errstate(invalid="ignore", over="ignore"):
-        # Each misfit is scaled to be as large as the end's change if the increments are unrelated.
-        fits = _is_small((3 * first - end) / math.sqrt(2), end) or _is_small(
-            (end - 3 * respond(sites, 2 * radius / 3) + 3 * first) / math.sqrt(2), end
-        )
-    if not fits or np.count_nonzero(end) > RULE.few_losses:
-        return fits
-    # A few steps may fit by chance, but a far shorter line would meet none of them.
-    return bool(respond(sites, radius / 30).any())
-
-
-def _is_small(misfits: Array, changes: Array) -> bool:
-    """In sum, since a few large steps drown the rest, and by votes, since one may fit by chance."""
-    squares = np.square([misfits, changes])
-    squares = squares[:, np.isfinite(squares).all(0)]
+    """Whether the losses change along a line of this length, and a slope explains that."""
+    end = respond(sites, radius)
+    if not (is_known := np.isfinite(end)).any():
+        return True
     # A loss that is all but zero shows only its own rounding.
-    squares = squares[:, squares.sum(0) > RULE.negligible**2 * squares.max(initial=0)]
-    votes, allowed = squares[0] / squares.sum(0), RULE.largest_misfit
-    is_small = squares[0].sum() <= allowed**2 * squares[1].sum()
-    return bool(is_small and votes.sum() <= allowed * (1 - votes).sum())
+    counts = is_known & (np.abs(end) > RULE.negligible * np.abs(end[is_known]).max())
+    if not counts.any():
+        return False
+    # Most losses keep their slope on a far shorter line, even if a few small jumps lie between.
+    ratios = (RULE.shortening * respond(sites, radius / RULE.shortening) / end)[counts]
+    if np.mean((ratios > 1 / RULE.rung) & (ratios < RULE.rung)) >= 1 / 2:
+        return True
+    # At a minimum, or just above a rounding, they still follow a parabola.
+    thirds = np.diff([0 * end, *(respond(sites, k * radius / 3) for k in (1, 2)), end], axis=0)
+    thirds, end = thirds[:, counts], end[counts]
+    # The misfit is scaled to be as large as the whole change if the thirds are unrelated.
+    misfits = np.diff(thirds, 2, axis=0)[0] / math.sqrt(2)
+    fits = thirds.all(0) & (np.abs(misfits) < RULE.largest_misfit * np.abs(end))
+    return bool(fits.mean() > 1 / 2)
