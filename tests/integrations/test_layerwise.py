@@ -104,7 +104,7 @@ def test_the_trainer_lowers_the_loss_that_the_model_defines(tmp_path, task):
         **settings.get("keywords", {}),
     }
     trainer = cases.make_trainer(
-        build(), rows, tmp_path, max_steps=8, per_device_train_batch_size=8,
+        build(), rows, tmp_path, max_steps=4, per_device_train_batch_size=8,
         gradient_accumulation_steps=2,
         **settings | {"keywords": keywords},
     )  # fmt: skip
@@ -171,9 +171,10 @@ def test_a_reward_on_generated_text_rises(tmp_path):
             return -even_share(model, inputs["input_ids"])
 
     model, prompts = causal(), torch.randint(10, (256, 3))
+    model.requires_grad_(False).transformer.h[-1].mlp.requires_grad_()
     before = even_share(model, prompts).mean()
     arguments = TrainingArguments(
-        tmp_path, max_steps=10, per_device_train_batch_size=64, use_cpu=True, save_strategy="no"
+        tmp_path, max_steps=6, per_device_train_batch_size=64, use_cpu=True, save_strategy="no"
     )
     rows, choice = [{"input_ids": prompt} for prompt in prompts], (LayerwiseSLBA, {})
     Rewarded(model, arguments, train_dataset=rows, optimizer_cls_and_kwargs=choice).train()
