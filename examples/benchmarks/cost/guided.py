@@ -26,7 +26,7 @@ LABELLERS = {"trec": tasks.questions, "pos": tasks.tagged_words}
 train_writers = partial(models.all_linear, layers=r".*\.output\.dense")
 #: Adam's rate does not change its cost.
 RATE = 1e-4
-RACE_SECONDS, RACE_CHECKPOINTS = 10, (0.25, 0.5)
+RACE_SECONDS, RACE_CHECKPOINTS = 20, (0.25, 0.5)
 
 
 def long_texts(
@@ -47,19 +47,23 @@ def long_texts(
     return Task(model, cycle(partial(losses, batch) for batch in tokens.split(shape[0])))
 
 
-def passes_of_steps(build: Build, threads: int, run: Run) -> Result:
-    """Each step is timed beside a pass of inference on its batch, so drift cancels."""
+def passes_of_steps(build: Build, threads: int, run: Run, period: int = 1) -> Result:
+    """Each step is timed beside a pass of inference on its batch, so drift cancels.
+
+    If all batches have one shape, a pass may serve for a ``period`` of steps.
+    """
     torch.set_num_threads(threads)
     task, seconds = build(run.seed), []
     step = METHODS[run.method](task, run.seed, None if run.method == "layerwise" else RATE)[1]
-    for closure in islice(task.closures, run.budget):
+    for index, closure in enumerate(islice(task.closures, run.budget)):
         # The very first pass warms up.
-        for _ in range(1 if seconds else 2):
+        for _ in range((index % period == 0) + (index == 0)):
             start = clock()
             torch.no_grad(closure)()
-        middle = clock()
+            inference = clock() - start
+        start = clock()
         step(closure)
-        seconds.append((middle - start, clock() - middle))
+        seconds.append((inference, clock() - start))
 
     def ratio(chosen: slice) -> float:
         passes, steps = torch.tensor(seconds)[chosen].sum(0)
@@ -93,9 +97,9 @@ def labeller(name: str, unfreeze: Callable, options: Options) -> tuple[Build, tu
 
 
 def costs(options: Options) -> Iterator[Study]:
-    def timed(name: str, method: str, steps: int, build: Build, files: tuple) -> Study:
+    def timed(name: str, method: str, steps: int, build: Build, files: tuple, period=1) -> Study:
         run = Run("guided_cost", name, method, options.steps or steps, setting=setting)
-        measure = partial(passes_of_steps, build, options.threads)
+        measure = partial(passes_of_steps, build, options.threads, period=period)
         return Study(run, 1, measure, alone=True, needs=files)
 
     setting = settings_of(batch=options.batch, length=options.length, model=options.model)
@@ -104,7 +108,7 @@ def costs(options: Options) -> Iterator[Study]:
             yield timed(name, method, steps, *labeller(name, train_writers, options))
     file, shape = options.data / "sst2/train.tsv", (options.batch or 4, options.length or 192)
     build = partial(long_texts, options.model or SMOLLM2, file, shape)
-    yield timed("lora", "layerwise", 9, partial(build, models.lora), (file,))
+    yield timed("lora", "layerwise", 9, partial(build, models.lora), (file,), period=5)
     for method in ("inference", "layerwise", "checkpointed_lora"):
         unfreeze = checkpointed_lora if method == "checkpointed_lora" else models.lora
         call = partial(peak_above_imports, partial(build, unfreeze), method)
