@@ -152,6 +152,7 @@ class GuidedReference:
             support, (least, most) = self.support(inputs, scaled), bounds
             bounds = support * least, most * (support + (1 - support) * most * (len(centre) > 1))
         self.rate.follow_gain(gain * head.weight.requires_grad)
+        self.rate.excess = 1 if is_head_free else self.rate.excess
 
         # 3. The moves, from some of the examples.
         def move(layer: nn.Module, examples: Tensor) -> Tensor:

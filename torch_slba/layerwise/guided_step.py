@@ -65,7 +65,8 @@ def guided_step(
         rate = head_rate = Rate()
     trials = Trials(replays, members, guide.moments, evidence, damping, run.dither.rounding or 0)
     rate, below = rate.at_gain(found.head_gain), [g for g in own if g.name in names - {head}]
-    heads = {name for name in names if name[0] == guide.structure.tail[-1]}
+    heads = {name for name in names - {head} if name[0] == guide.structure.tail[-1]}
+    rate = rate if heads else rate._replace(excess=1.0)
     if below and rate.is_due(steps):
         below = [g._replace(factor=g.factor * rate.excess) if g.name in heads else g for g in below]
         rate = trials.of_writers(rate, below, found.first_rate)

@@ -1,6 +1,7 @@
 """The guided step's cost in passes of inference, and what it learns in a given time."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import cycle, islice
 from pathlib import Path
@@ -116,6 +117,10 @@ def costs(options: Options) -> Iterator[Study]:
         yield Study(run, 1, partial(in_new_interpreter, call, options.threads), needs=(file,))
 
 
+def race(build: Build, rate: float | None, threads: int, run: Run) -> Result:
+    return measure_training(build, replace(run, rate=rate), threads, RACE_CHECKPOINTS, "seconds")
+
+
 def races(options: Options) -> Iterator[Study]:
     """We train the writers, as docs/language_models.md advises, and Adam every linear layer."""
     for name in LABELLERS:
@@ -123,12 +128,11 @@ def races(options: Options) -> Iterator[Study]:
         for method in ("layerwise", "adam", "last_layer"):
             unfreeze = train_writers if method == "layerwise" else models.all_linear
             build, files = labeller(name, unfreeze, options)
-            given = {"threads": options.threads, "checkpoints": RACE_CHECKPOINTS, "unit": "seconds"}
             setting = settings_of(batch=options.batch)
             yield Study(
-                Run("race", name, method, RACE_SECONDS, rate=rates.get(method), setting=setting),
+                Run("race", name, method, RACE_SECONDS, setting=setting),
                 options.seeds or 1,
-                partial(measure_training, build, **given),
+                partial(race, build, rates.get(method), options.threads),
                 alone=True,
                 prepare=partial(prepare_task, build),
                 needs=files,
@@ -143,7 +147,10 @@ COST_COLUMNS = {
     "Peak (MiB)": measured("mib"),
     "Against inference": multiple("mib", "inference"),
 }
-RACE_NOTE = f"Each method has {RACE_SECONDS} seconds, over which its rate falls to zero."
+RACE_NOTE = (
+    f"Each method has {RACE_SECONDS} seconds, over which its rate falls to zero. Adam's rates are "
+    "those at which the language suite begins its search."
+)
 RACE_COLUMNS = {
     f"Loss at {share * RACE_SECONDS:g} s": derived(lambda run, k=k: run["history"][k][2])
     for k, share in enumerate((*RACE_CHECKPOINTS, 1), 1)
