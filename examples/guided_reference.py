@@ -134,8 +134,6 @@ class GuidedReference:
             shift = direction * 0.5 * size / direction.abs().mean()
             self.measure_shares(closure, top, error, shift)
         used = [layer for layer in self.writers if self.shares[layer][1] >= 0.15]
-        gains = torch.stack([self.shares[layer][1] ** 2 for layer in used]).cumsum(0)
-        used = used[int((gains <= 0.05 * gains[-1]).sum()) :]
         errors = {layer: self.shares[layer][0] * self.own_error(layer, direction) for layer in used}
         gain = float((direction * error).sum() / in_logits.square().sum())
         is_head_free = head.weight.requires_grad and hasattr(used[-1], "rotation")

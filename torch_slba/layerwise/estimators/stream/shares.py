@@ -29,8 +29,6 @@ class ShareRule(NamedTuple):
     #: A text is cut into pieces of at least so many rows with an error, for one writer each.
     piece_rows: int = 16
     least_alignment: float = 0.15
-    #: The lowest writers are left out while they give this share of the gain at most.
-    spared: float = 0.05
     #: The search goes on for this many writers below the lowest one that is used.
     margin: int = 2
     #: The first search goes down until twice as many in a row are of no use, in so many passes.
@@ -44,10 +42,11 @@ RULE = ShareRule()
 
 def used_writers(structure: Structure, shares: Mapping[Layer, Share]) -> list[Layer]:
     known = (layer for layer in structure.writers if layer in shares)
-    fit = [w for w in known if shares[w].alignment >= RULE.least_alignment and shares[w].factor > 0]
-    # A writer's move lowers the loss by its squared alignment, and the lowest cost the most.
-    gains = np.cumsum([shares[layer].alignment ** 2 for layer in fit])
-    return [layer for layer, gain in zip(fit, gains, strict=True) if gain > RULE.spared * gains[-1]]
+    return [
+        layer
+        for layer in known
+        if shares[layer].alignment >= RULE.least_alignment and shares[layer].factor > 0
+    ]
 
 
 def are_due(state: StreamState) -> bool:
