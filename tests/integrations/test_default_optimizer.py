@@ -70,3 +70,16 @@ def test_any_other_gets_adaptive_on_the_same_schedule_and_resumes(tmp_path, loss
 def test_an_optimizer_that_was_named_is_never_replaced(tmp_path):
     with pytest.raises(ValueError, match="cannot be split"):
         train(soft_f1, tmp_path, using(LayerwiseSLBA))
+
+
+def test_a_large_penalty_is_minimized_in_place_of_the_guide(tmp_path):
+    def weight(model):
+        return model.bert.encoder.layer[0].output.dense.weight
+
+    def loss(model, inputs):
+        return plain(model, inputs) + 10 * weight(model).square().sum()
+
+    torch.manual_seed(0)
+    before = weight(bert("SequenceClassification")).norm()
+    with pytest.warns(RuntimeWarning, match="belongs to no example"):
+        assert weight(train(loss, tmp_path).model).norm() < 0.7 * before
