@@ -41,7 +41,7 @@ def attribute(
     def along(source: np.ndarray, shifts: Array, is_central: bool = is_central) -> Array:
         """The slope of each group's losses."""
         change = (probe(shifts) - probe(-shifts)) / 2 if is_central else probe(shifts)
-        return np.bincount(source[source >= 0], change[source >= 0], len(turns))
+        return np.bincount(source[source >= 0], change[source >= 0], len(turns)).astype(float)
 
     rows, sequences = (np.unique(each, return_inverse=True)[1] for each in (rows, sequences))
     # Unequal shifts, since a softmax ignores equal ones.
