@@ -46,13 +46,18 @@ def fall(model, steps, **settings):
 
 
 @pytest.mark.parametrize("form", FORMATS)
-@pytest.mark.parametrize("guided", [True])
-def test_rotations_learn_about_as_fast_as_in_floats(form, guided):
+def test_rotations_learn_about_as_fast_as_in_floats(form):
     models = network(form), network()
     for model in models:
         add_rotations(model, ["proj", "down"])
-    own, plain = (fall(model, 6, guided=guided) for model in models)
+    own, plain = (fall(model, 6, guided=True) for model in models)
     assert own > 0.7 * plain > 0.02
+
+
+def test_a_scale_that_the_batch_shares_lets_the_plain_dither_learn_without_a_warning():
+    model = network("dynamic")
+    add_rotations(model, ["proj", "down"])
+    assert fall(model, 12, guided=False) > 0.1
 
 
 @pytest.mark.parametrize("form", FORMATS)
