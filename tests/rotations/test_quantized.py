@@ -18,7 +18,7 @@ from rotations.rotation_cases import (
 )
 from transformers import AutoModelForCausalLM, BitsAndBytesConfig
 
-from torch_slba import AdaptiveSLBA, add_rotations, load_rotations, merge_rotations, save_rotations
+from torch_slba import add_rotations, load_rotations, merge_rotations, save_rotations
 
 # The narrowest that the 4-bit kernels take.
 WIDTH = 64
@@ -86,12 +86,11 @@ def test_adapters_learn_about_as_fast_as_on_the_plain_model(quantized, adapter, 
     assert gain(adapt(quantized(), adapter)) > gain(adapt(tiny_llama(WIDTH), adapter)) / 2 > 0.02
 
 
-def test_a_step_leaves_the_quantized_arithmetic_as_it_was(quantized):
+@pytest.mark.parametrize("optimizer", OPTIMIZERS)
+def test_a_step_measures_the_real_loss(quantized, optimizer):
     model = adapt(quantized(), "rotations")
-    before = losses(model)
-    with pytest.raises(ZeroDivisionError):
-        AdaptiveSLBA(model.parameters()).step(lambda: losses(model).mean() + 1 // 0)
-    assert torch.equal(losses(model), before)
+    before = losses(model).mean().item()
+    assert fit(model, optimizer, 1) == pytest.approx([before], rel=1e-6)
 
 
 def test_rotations_pass_between_the_quantized_and_the_plain_model(quantized, tmp_path):

@@ -1,7 +1,7 @@
 """Making every evaluation of a step see the same random numbers, buffers and batch."""
 
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import ExitStack, nullcontext
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, Self, TypeVar
 
@@ -15,7 +15,6 @@ from torch_slba.evaluation.holding import holding
 from torch_slba.evaluation.interrupts import deferring_interrupt
 from torch_slba.evaluation.modules import watching_modules
 from torch_slba.evaluation.precision import Precision
-from torch_slba.evaluation.quantization import suspend_input_rounding
 from torch_slba.evaluation.snapshots import TensorSnapshot
 from torch_slba.evaluation.tensor_notes import tensors_among
 
@@ -41,7 +40,6 @@ class Replay:
         self._inside_module = self._has_returned = False
         self._held: dict[Moment, Any] = {}
         self._devices = set(devices)
-        self._at_exit = ExitStack()
         self._precision = Precision(devices)
         #: The coarsest precision of autocast, around the step or at those modules; 0 without it.
         self.autocast_rounding = self._precision.autocast_rounding()
@@ -55,7 +53,6 @@ class Replay:
 
     def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
         with deferring_interrupt():
-            self._at_exit.close()
             self._precision.use_users()
             if error_type:
                 self.random.rewind()
@@ -106,7 +103,6 @@ class Replay:
             self.modules.update(new)
             with torch._C.DisableTorchFunction():
                 self._tensors.add_buffers(new)
-            suspend_input_rounding(new, self._at_exit)
             self._add_devices([[each._parameters, each._buffers] for each in new])
         self._add_devices((args, kwargs))
         call = partial(call_module, module, call, not self._inside_module)
