@@ -107,7 +107,7 @@ def figure(rows: Rows) -> Figure | None:
         histories = [result["history"] for result in rows["trec"][method].results]
         (seconds, _, accuracies), (label, color, style) = np.median(histories, 0).T, CURVES[method]
         axes.plot(seconds, accuracies, style, color=color, label=label)
-    axes.set(xlabel="seconds of training", ylabel="held-out accuracy", ylim=(0.6, 1))
+    axes.set(xlabel="seconds of training", ylabel="held-out accuracy", ylim=(0.1, 1))
     axes.grid(alpha=0.25)
     axes.legend(frameon=False, loc="lower right")
     return picture
