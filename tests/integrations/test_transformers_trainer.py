@@ -86,7 +86,7 @@ def test_default_settings_lower_the_evaluation_loss(tmp_path, bf16):
     rows = sentences(2)
     trainer = make_trainer(
         rotated_gpt2(), rows, tmp_path, keywords=DEFAULT_OPTIMIZER | {"eval_dataset": rows},
-        max_steps=60, lr_scheduler_type="linear", eval_strategy="steps", eval_steps=60,
+        max_steps=42, lr_scheduler_type="linear", eval_strategy="steps", eval_steps=42,
         eval_on_start=True, bf16=bf16,
     )  # fmt: skip
     trainer.train()

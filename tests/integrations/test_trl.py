@@ -113,7 +113,7 @@ def test_the_rewarded_word_becomes_likelier(tmp_path, name):
     def chance(model):
         return model(torch.tensor([[4, 5], [7, 8]])).logits[:, -1].softmax(1)[:, 2].mean()
 
-    trainer = trl_trainer(name, tmp_path, GUIDED, max_steps=14, per_device_train_batch_size=32)
+    trainer = trl_trainer(name, tmp_path, GUIDED, max_steps=10, per_device_train_batch_size=32)
     trainer.train()
     assert chance(trainer.model) > 1.5 * chance(llama())
 
