@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_slba.arrays import Array
 from torch_slba.layerwise.contracts.parameters import TrainedParameters
 from torch_slba.layerwise.contracts.runner import Request
 from torch_slba.layerwise.contracts.shifts import Lazy
 from torch_slba.layerwise.contracts.sites import ABSENT, Kind, Site
 from torch_slba.layerwise.layout.passes import Passes
-from torch_slba.layerwise.length.parabolas import standard_errors
 from torch_slba.layerwise.run import LayerwiseRun
 from torch_slba.layerwise.updates import Outcome
 from torch_slba.transfers import on_host
@@ -28,9 +28,9 @@ class TinyRule(NamedTuple):
     tiny: float = 0.05
     #: The sizes that are tried, in turn. Torch's layers start at 0.58.
     sizes: tuple[float, ...] = (0.5, 0.17, 0.06)
-    #: The mean loss may rise by this share of itself, and by so many standard errors, at most.
+    #: The mean loss may rise by this share of itself, and by this share of the RMS change.
     harmless_share: float = 0.01
-    harmless_errors: float = 2.0
+    harmless_bias: float = 0.5
 
 
 RULE = TinyRule()
@@ -51,10 +51,14 @@ def stretch_tiny_weights(
         own = passes.run(Request(weights=Lazy(tiny, stretched)))
         before, after = passes.gather([own])[0]
         rises = sign * (after - before)
-        is_small = rises.mean() <= RULE.harmless_share * abs(before.mean())
-        if np.isfinite(after).all() and is_small and standard_errors(rises) <= RULE.harmless_errors:
+        bounds = RULE.harmless_share * abs(before.mean()), RULE.harmless_bias * _rms(rises)
+        if np.isfinite(after).all() and rises.mean() <= min(bounds):
             return Outcome(run, [own], replaced=Lazy(tiny, stretched))
     return None
+
+
+def _rms(values: Array) -> float:
+    return math.sqrt(np.square(values).mean())
 
 
 def _tiny_sizes(sites: Iterable[Site], members: TrainedParameters) -> dict[int, float]:

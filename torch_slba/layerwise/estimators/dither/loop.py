@@ -189,7 +189,7 @@ class Loop:
                 request = self.dither.recording(request, plan, self.record)
             responses.append(passes.runner.run(request))
         self.losses = np.array([passes.batch.by_example(each.losses) for each in responses])
-        is_lost = ~np.isfinite(self.losses).all(0)
+        is_lost = np.asarray(~np.isfinite(self.losses).all(0))
         if 2 * is_lost.sum() < len(is_lost):
             # Examples at the edge of the loss's domain must not stop the others.
             self.losses[:, is_lost] = passes.centre[is_lost]
