@@ -30,7 +30,7 @@ class TinyRule(NamedTuple):
     sizes: tuple[float, ...] = (0.5, 0.17, 0.06)
     #: The mean loss may rise by this share of itself, and by this share of the RMS change.
     harmless_share: float = 0.01
-    harmless_bias: float = 0.5
+    harmless_bias: float = 0.75
 
 
 RULE = TinyRule()
