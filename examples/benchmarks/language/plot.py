@@ -1,4 +1,4 @@
-"""The README's plot: one task's held-out loss against time."""
+"""One task's held-out loss against time."""
 
 import numpy as np
 from matplotlib.figure import Figure

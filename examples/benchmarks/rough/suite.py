@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from ..report.columns import measured
 from ..study import Study
 from ..suite import Options, Suite
-from . import black_boxes, networks
+from . import black_boxes, networks, plot
 
 
 def studies(options: Options) -> Iterator[Study]:
@@ -29,4 +29,4 @@ COLUMNS = {
     "Passes": measured("evaluations"),
     "Seconds": measured("seconds"),
 }
-ROUGH = Suite("rough", "Without a gradient", studies, NOTE, COLUMNS)
+ROUGH = Suite("rough", "Without a gradient", studies, NOTE, COLUMNS, plot.figure)

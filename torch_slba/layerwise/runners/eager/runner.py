@@ -75,8 +75,10 @@ class EagerRunner:
         survey.arguments = [each for each in first if isinstance(each, Tensor)]
         survey.trace = None if self._maker is None else self._maker.trace
         if discovery is not None and isinstance(stream, Search):
-            found = discovery.structures(stream.head)
-            survey.found, *survey.alternatives = [found] if isinstance(found, Unguided) else found
+            if isinstance(found := discovery.structures(stream.head), Unguided):
+                survey.found = found
+            else:
+                survey.found, *survey.alternatives = found
         trained = [member.position for member in members]
         self._trust.review(recorder, cuts & {Cut.TRAINED, Cut.WRITERS}, trained)
         return survey

@@ -71,9 +71,8 @@ class Discovery(Listener):
         origin, bit, index = self._origin(inputs), self._new_bit(is_trained), len(self._seen)
         layer, feeder = call._replace(forward=0), self._makers.get(inputs)
         with NoModes():
-            address = (
-                linear.weight.data_ptr() if linear.module is None and is_plain(linear.weight) else 0
-            )
+            weight = linear.weight if linear.module is None else None
+            address = weight.data_ptr() if weight is not None and is_plain(weight) else 0
         self._seen.append(_Seen(layer, bit, origin, output.shape, is_trained, feeder, address))
         origin = _Origin(origin.sources | bit, bit, (index,))
         if linear.is_known_writer:
