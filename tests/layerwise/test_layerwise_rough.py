@@ -118,6 +118,22 @@ def test_a_stepped_layer_learns_and_only_it_gets_a_wide_dither(activation, tmp_p
     assert read(tmp_path)["layer_radius/0"][41] >= 0.3
 
 
+def test_a_stepped_layer_that_is_unfrozen_later_is_measured_at_once():
+    model = network(torch.sign)
+    optimizer = LayerwiseSLBA(model, model.parameters(), seed=0)
+    for step in range(7):
+        model[0].requires_grad_(step == 6)
+        optimizer.step(classify(model))
+    assert float(cell(optimizer, "0.weight", "Radius")) == 0.3
+
+
+def test_a_closure_that_uses_no_parameter_is_warned_of():
+    optimizer = LayerwiseSLBA(network(torch.relu))
+    with pytest.warns(RuntimeWarning, match="does not change"):
+        for _ in range(12):
+            optimizer.step(lambda: torch.ones(4))
+
+
 def test_a_rough_run_resumes_bit_for_bit():
     model, twin = network(torch.sign), network(torch.sign)
     optimizer, resumed = LayerwiseSLBA(model, seed=0), LayerwiseSLBA(twin, seed=1)

@@ -14,7 +14,6 @@ from torch_slba.layerwise.contracts.parameters import USUAL_LR, TrainedParameter
 from torch_slba.layerwise.contracts.runner import Request
 from torch_slba.layerwise.contracts.shifts import Lazy
 from torch_slba.layerwise.contracts.sites import Kind, Site
-from torch_slba.layerwise.estimators.dither import radii
 from torch_slba.layerwise.estimators.dither.coupling import Coupling
 from torch_slba.layerwise.estimators.dither.estimate import DitherEstimate, estimate
 from torch_slba.layerwise.estimators.dither.loop import Loop
@@ -60,7 +59,7 @@ def plain_step(
     if is_first and (outcome := stretch_tiny_weights(run, targets.sizes, members, passes)):
         return outcome
     run = _check_length(replace(run, dither=state), targets.sizes, members, passes)
-    if state.radii is None or radii.is_due(state.loops):
+    if state.needs_radii(targets.sizes.keys()):
         own = Draws(run.seed, run.steps, passes.ranks.rank, "radii")
         lengthening = run.check.factor_on(state.statistics.length)
         state = Loop(state, members, passes, targets, own, probes, lengthening).measure_radii()

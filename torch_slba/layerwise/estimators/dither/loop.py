@@ -92,6 +92,8 @@ class Loop:
                 # Outputs that are too small to be felt are no measure of the steps either.
                 grown[site] = self.scales[site]._replace(first=scales[site] * radius / wide)
                 found[site] = wide
+        # A layer that is frozen for a while keeps its radius.
+        found |= {site: radius for site, radius in old.items() if site not in scales}
         is_noisy = bool(found) and bool(np.nan_to_num(respond([], 0.0)).any())
         return state.with_radii(found)._replace(
             scales={**state.scales, **grown}, silent=tuple(silent), is_noisy=is_noisy
@@ -131,7 +133,9 @@ class Loop:
     def probe(self) -> None:
         """It sets this rank's ``losses`` at each vertex, the inputs' ``record`` and the readout."""
         passes, couplings = self.passes, [*self.state.couplings]
-        is_due = radii.is_due(self.state.loops) and bool(self._plan) and not self.state.is_noisy
+        is_due = (
+            radii.is_due(self.state.loops) and bool(self.attributed) and not self.state.is_noisy
+        )
         leaks = coupling.find_leaks(self._run_group, passes) if is_due else []
         found = Coupling.NONE if is_due else couplings[self.is_wide]
         is_kept = bool(leaks) or found == Coupling.LOSS

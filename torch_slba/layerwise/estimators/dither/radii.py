@@ -7,6 +7,7 @@ radius grows until the loss looks smooth again, as it does above a rounding, or 
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -61,7 +62,7 @@ def measure(
     silent: list[Site] = []
     # The last site is most often a smooth head, so it is measured alone.
     edges = np.linspace(0, len(sites) - 1, min(len(sites), RULE.groups)).round().astype(int)
-    for group in (sites[a:b] for a, b in zip(edges, [*edges[1:], None], strict=True)):
+    for group in (sites[start:end] for start, end in pairwise([*edges, None])):
         # Units that a huge bias has killed stay dead, and those that start too small are woken.
         widest = RULE.reach * min(reaches[site] for site in group)
         if (radius := _climb(group, respond, narrow, widest)) is None:

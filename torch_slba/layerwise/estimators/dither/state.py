@@ -1,6 +1,6 @@
 """What the plain dither remembers. No step writes to its mappings or tensors."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from typing import NamedTuple
 
 from torch_slba.layerwise.contracts.sites import Site
@@ -59,6 +59,12 @@ class DitherState(NamedTuple):
     @property
     def measurements(self) -> int:
         return self.forgotten + max(self.statistics.measurements, self.rough.measurements)
+
+    def needs_radii(self, sites: Set[Site]) -> bool:
+        """Also for a site that is new, as when a layer was unfrozen."""
+        if self.radii is None or radius_rules.is_due(self.loops):
+            return True
+        return bool(sites - {*self.scales, *self.radii, *self.silent})
 
     def of_loop(self, is_wide: bool) -> LossStatistics:
         return self.rough if is_wide else self.statistics
