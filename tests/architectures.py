@@ -92,12 +92,12 @@ def byte_tokenizer(template=None, special=(), opens_texts=False):
     return tokenizer
 
 
-def save_base(family, folder):
+def save_base(family, folder, **changes):
     """Returns the model's class."""
     name, settings = (WRITING | READING)[family]
     model_class = getattr(transformers, name)
     torch.manual_seed(0)
-    model_class(model_class.config_class(**settings)).save_pretrained(folder)
+    model_class(model_class.config_class(**settings | changes)).save_pretrained(folder)
     byte_tokenizer(opens_texts=family in READING).save_pretrained(folder)
     return model_class
 

@@ -133,10 +133,19 @@ def step_on(compute_loss):
         raise
 
 
-def test_a_penalty_on_the_weights_is_reported_and_warned_of():
-    with pytest.warns(RuntimeWarning, match="weight_decay"):
-        loss, expected = step_on(lambda model, x: model(x).square().mean() + model.weight.norm())
-    torch.testing.assert_close(loss, expected)
+def test_a_penalty_on_the_weights_is_reported_and_minimized():
+    model, x = nn.Linear(4, 1), torch.randn(8, 4)
+
+    def compute_loss(x):
+        # Without the penalty, the first weight would rise to 1.
+        return (model(x) - x[:, :1]).square().mean() + 9 * model.weight.square().sum()
+
+    stepper = SLBAStepper(Accelerator(cpu=True), LayerwiseSLBA(model), compute_loss)
+    expected = compute_loss(x)
+    torch.testing.assert_close(stepper.step(x), expected)
+    for _ in range(40):
+        stepper.step(torch.randn(64, 4))
+    assert model.weight[0, 0].item() == pytest.approx(1 / (1 + 9), abs=0.06)
 
 
 @pytest.mark.parametrize(

@@ -104,7 +104,7 @@ def test_every_method_changes_the_loss_of_every_text_task_that_it_is_given(data)
     textual = [study for study in NETWORKS.studies(Options(data, threads=1)) if study.needs]
     studies = {(study.first.problem, study.first.method): study for study in textual}
     for (_, method), study in studies.items():
-        result = study.measure(Run("", "", method, 20, rate=study.first.rate))
+        result = study.measure(Run("", "", method, 40, rate=study.first.rate))
         assert result["loss"] != result["loss_before"], study.key
     assert len({problem for problem, _ in studies}) == 10
 

@@ -6,6 +6,7 @@ import torch
 from rotations.rotation_cases import ADAPTERS, OPTIMIZERS, adapt, fit, losses, tiny_llama
 from torch import nn
 
+from torch_slba import AdaptiveSLBA
 from torch_slba.dither.fourier import fourier_loop
 from torch_slba.evaluation.rounding import hidden_noise
 
@@ -46,5 +47,21 @@ def test_curvature_and_a_kink_at_the_centre_are_no_rounding():
 def test_the_measured_noise_has_the_size_of_the_true_one():
     generator = np.random.default_rng(1)
     noise = noise_of(lambda x: generator.normal(scale=0.01, size=x.shape[:-1]))
-    # It is a median of estimates from two differences, which lies below their RMS.
-    assert 0.006 < noise < 0.01
+    # It is a median of estimates from a few differences, which lies below their RMS.
+    assert 0.008 < noise < 0.01
+
+
+@pytest.mark.parametrize(
+    ("activation", "is_rough"),
+    [(lambda x: x.bfloat16().float(), False), (torch.sign, True)],
+    ids=["a float's rounding", "steps"],
+)
+def test_only_noise_that_grows_with_the_radius_makes_the_loss_rough(activation, is_rough):
+    verdicts = []
+    for seed in range(7):
+        first, head, inputs = nn.Linear(32, 64), nn.Linear(64, 1), torch.randn(256, 32)
+        optimizer = AdaptiveSLBA([*first.parameters(), *head.parameters()], seed=seed)
+        for _ in range(3):
+            optimizer.step(lambda f=first, h=head, x=inputs: h(activation(f(x))).square().mean())
+        verdicts.append(optimizer._run.rough)
+    assert verdicts.count(is_rough) >= 6

@@ -24,7 +24,9 @@ FOUR_BITS = {"quantization_config": BitsAndBytesConfig(load_in_4bit=True), "devi
 
 
 def opener(family, tmp_path):
-    model_class = save_base(family, tmp_path / "base")
+    # On some processors, bitsandbytes' kernels take no narrower layers.
+    wide = {"hidden_size": 64, "intermediate_size": 64, "head_dim": 32, "initializer_range": 0.1}
+    model_class = save_base(family, tmp_path / "base", **wide if family == "llama" else {})
     if family in READING:
         model_class = AutoModelForSequenceClassification
     return lambda folder, **settings: model_class.from_pretrained(tmp_path / folder, **settings)

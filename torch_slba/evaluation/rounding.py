@@ -17,7 +17,7 @@ _HARMLESS_OFFSET = 0.1
 _LEAST_ROUGHNESS = 0.15
 # The loss's own dtype explains this many of its spacings.
 _OWN_ROUNDINGS = 8
-_FRACTIONS = (0.8, 0.6, 0.4, 0.2)
+_FRACTIONS = np.linspace(1, 0, 12, endpoint=False)[1:]
 
 
 @np.errstate(invalid="ignore")
@@ -35,7 +35,12 @@ def hidden_noise(
     suspect = changes.all(0) & (offset > np.maximum(_HARMLESS_OFFSET * changes.std(0), explained))
     if suspect.mean() < 0.5:
         return 0.0
-    differences = np.diff([probes[0], *map(measure, _FRACTIONS)], 3, axis=0)
-    noise = np.sqrt(np.square(differences).mean(0) / math.comb(6, 3))
+    noise = noise_on_line(probes[0], measure)
     is_rough = noise > np.maximum(_LEAST_ROUGHNESS * offset, explained)
     return float(np.median(noise[is_rough])) if is_rough[suspect].mean() >= 0.5 else 0.0
+
+
+def noise_on_line(end: Array, measure: Callable[[float], Array]) -> Array:
+    """The standard deviation of each loss about a parabola, on the way to the losses ``end``."""
+    differences = np.diff([end, *map(measure, _FRACTIONS)], 3, axis=0)
+    return np.sqrt(np.square(differences).mean(0) / math.comb(6, 3))

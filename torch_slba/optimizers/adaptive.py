@@ -16,7 +16,7 @@ from torch_slba.chart.chart import Chart
 from torch_slba.chart.layout import Layout
 from torch_slba.dither.fourier import FourierDither
 from torch_slba.evaluation.evaluator import Evaluator
-from torch_slba.evaluation.rounding import hidden_noise
+from torch_slba.evaluation.rounding import hidden_noise, noise_on_line
 from torch_slba.optimizers import settings
 from torch_slba.optimizers.chart_optimizer import ChartOptimizer
 from torch_slba.optimizers.health import RoughHealth
@@ -147,6 +147,12 @@ class AdaptiveSLBA(ChartOptimizer):
         tuning = cast(TunerState, run.tuning)
         measured = step.read(centre, repeat, losses, evaluator.loss_dtype)
         radius = rough.entry_radius(tuning, measured, run.steps, step.peak_lr)
+        on_line = partial(step.measure_first, evaluator)
+        # Only hidden rounding gives a state its noise before its first loop, which is a wide one.
+        if tuning.evaluation_noise.any() and not tuning.weight.any() and not radius.any():
+            wide = noise_on_line(losses[0], on_line)
+            is_coarse = rough.is_coarse(tuning.evaluation_noise, wide, measured.spread)
+            radius = np.where(is_coarse, step.peak_lr, 0)
         if radius.any() and self._is_cold():
             return replace(run, rough=True, tuning=start_at(np.maximum(radius, measured.radius)))
         is_random = run.noisy or (repeat is not None and (repeat != centre).any())
@@ -154,7 +160,7 @@ class AdaptiveSLBA(ChartOptimizer):
         if is_known or run.steps >= _STEPS_TO_SHOW_ROUNDING:
             return None
         epsilon = torch.finfo(evaluator.loss_dtype).eps
-        if noise := hidden_noise(centre, losses, partial(step.measure_first, evaluator), epsilon):
+        if noise := hidden_noise(centre, losses, on_line, epsilon):
             # From then on the noise holds the radius up.
             start = start_at(np.full_like(centre, step.peak_lr / 2))
             return replace(run, tuning=replace(start, evaluation_noise=np.full_like(centre, noise)))

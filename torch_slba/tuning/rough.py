@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from torch_slba.arrays import Array
+from torch_slba.arrays import Array, Mask
 from torch_slba.tuning.bounds import Limits
 from torch_slba.tuning.measurement import Measurement, average_noise
 from torch_slba.tuning.progress import restart_if_changed, review
@@ -29,9 +29,9 @@ _CHANCE_OF_TIES = 1e-8
 _LEAST_UNEVENNESS = 0.05
 # The order of a sum explains a gap of this many of the loss's spacings.
 _OWN_ROUNDINGS = 30
-# Rounding is fine if a wide loop's spread is this many times its noise. In bfloat16 it is several
-# hundred times, and under sign activations some tens.
-_FINE_ROUNDING = 100
+# A float's rounding is as large on a wide line as on a narrow one, while steps add up. So rounding
+# is fine if the spread is this many times its noise, and more by as much as that has grown.
+_FINE_ROUNDING = 4.0
 # The radius aims at a rise of this many spreads. At 2 it is too narrow to revive a class that is
 # never predicted, and at 8 the smoothed loss has its minimum elsewhere.
 _RISE_PER_SPREAD = 3.0
@@ -67,8 +67,6 @@ def entry_radius(old: TunerState, measured: Measurement, steps: int, lr: float) 
     radius, is_early = measured.radius, steps < _EARLY_STEPS
     is_random = gap > _OWN_ROUNDINGS * measured.rounding
     drowned = is_random & (measured.spread < noise_floor(gap, measured))
-    # Only hidden rounding gives a state its noise before its first loop, which is a wide one.
-    drowned |= (old.weight == 0) & (measured.spread < _FINE_ROUNDING * old.evaluation_noise)
     ties = count_ties(measured, old.last_loss)
     stepped = (measured.rounding / measured.spread) ** ties < _CHANCE_OF_TIES
     stepped &= np.abs(measured.rise) > _LEAST_UNEVENNESS * measured.spread
@@ -77,6 +75,11 @@ def entry_radius(old: TunerState, measured: Measurement, steps: int, lr: float) 
     wanted = np.maximum(np.where(on_plateau, PLATEAU_GROWTH, 1) * radius, is_early * lr)
     is_rough = measured.valid & (drowned | stepped | on_plateau)
     return np.where(is_rough, np.minimum(wanted, LARGEST * lr), 0)
+
+
+def is_coarse(narrow: Array, wide: Array, spread: Array) -> Mask:
+    """Whether hidden rounding is rough, from its noise on a narrow line and on a wide one."""
+    return spread < _FINE_ROUNDING * wide * np.maximum(wide / narrow, 1)
 
 
 def never_fell(state: TunerState, steps: int) -> bool:
