@@ -32,9 +32,7 @@ class Rate:
     excess: float = 1.0
 
     def resize(self, wanted: float) -> None:
-        """What the bound on the shift takes from the writers' rate is left to a trained head."""
         self.size = min(wanted, 0.5 / self.shift)
-        self.excess = min(wanted / self.size, 16) if self.gain else 1
 
     def trust(self, bounds: tuple[float, float]) -> float:
         return min(max(self.sign, bounds[0]), bounds[1])
@@ -44,7 +42,7 @@ class Rate:
 
     def follow_gain(self, gain: float) -> None:
         if self.trials and gain:
-            self.resize(self.size * self.excess * self.gain / gain)
+            self.resize(self.size * self.gain / gain)
         self.gain = gain
 
     def learn(self, tried: float, down: Tensor, up: Tensor, shift: float) -> None:
@@ -57,7 +55,9 @@ class Rate:
         weight = max(self.trials**-0.5, 0.3)
         self.shift += weight * (shift / tried - self.shift)
         if self.trials > 1:
-            best_size = self.size * self.excess * min(max(best / self.size, 1 / 4), 4) ** weight
+            best_size = self.size * min(max(best / self.size, 1 / 4), 4) ** weight
+            beyond_bound = min(max(best * self.shift / 0.5, 1 / 4), 4)
+            self.excess = max(self.excess * beyond_bound**weight, 1)
         else:
             best_size = min(best, 0.5 / self.shift)
         self.resize(max(best_size, 0.003 / 16 / self.shift))
@@ -136,7 +136,8 @@ class GuidedReference:
         used = [layer for layer in self.writers if self.shares[layer][1] >= 0.15]
         errors = {layer: self.shares[layer][0] * self.own_error(layer, direction) for layer in used}
         gain = float((direction * error).sum() / in_logits.square().sum())
-        is_head_free = head.weight.requires_grad and hasattr(used[-1], "rotation")
+        is_slow = hasattr(used[-1], "rotation") or self.rate.excess > 8 or self.head_rate.trials
+        is_head_free = head.weight.requires_grad and is_slow
         if head.weight.requires_grad:
             errors[head] = in_logits if is_head_free else gain * in_logits
 
@@ -150,13 +151,11 @@ class GuidedReference:
             support, (least, most) = self.support(inputs, scaled), bounds
             bounds = support * least, most * (support + (1 - support) * most * (len(centre) > 1))
         self.rate.follow_gain(gain * head.weight.requires_grad)
-        self.rate.excess = 1 if is_head_free else self.rate.excess
 
         # 3. The moves, from some of the examples.
         def move(layer: nn.Module, examples: Tensor) -> Tensor:
             rows = (each[layer][examples].flatten(0, 1) for each in (inputs, errors))
-            excess = self.rate.excess if layer is head and not is_head_free else 1
-            return excess * damping * self.move(layer, *rows) / count
+            return damping * self.move(layer, *rows) / count
 
         # 4. The rate. Each half of the batch is shifted as the other half's move would shift it.
         is_odd = torch.arange(len(centre)) % 2 == 1

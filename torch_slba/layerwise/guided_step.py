@@ -9,7 +9,7 @@ import torch
 from torch_slba.layerwise.agreement import Name, agreement
 from torch_slba.layerwise.contracts.factors import StepSize
 from torch_slba.layerwise.contracts.parameters import USUAL_LR, TrainedParameters
-from torch_slba.layerwise.contracts.sites import Kind, Layer
+from torch_slba.layerwise.contracts.sites import Kind
 from torch_slba.layerwise.estimators.stream.estimate import estimate
 from torch_slba.layerwise.estimators.stream.guesses import Guess, gather_guesses
 from torch_slba.layerwise.estimators.stream.replays import Replays
@@ -18,7 +18,7 @@ from torch_slba.layerwise.length.rate import Rate, damp_spike
 from torch_slba.layerwise.moves import metric
 from torch_slba.layerwise.moves.choice import move_for, observe
 from torch_slba.layerwise.numerics.draws import Draws
-from torch_slba.layerwise.run import LayerwiseRun
+from torch_slba.layerwise.run import Guide, LayerwiseRun
 from torch_slba.layerwise.trials import Trials
 from torch_slba.layerwise.updates import Outcome, Update
 from torch_slba.transfers import on_host
@@ -39,7 +39,7 @@ def guided_step(
         return Outcome(run), None
 
     # The factors of all ranks, and their metric.
-    head = _free_head(found.guesses, guide.structure.tail[-1], members, passes)
+    head = _free_head(found.guesses, guide, passes)
     own = [guess.unscaled() if guess.name == head else guess for guess in found.guesses]
     joined, moments = gather_guesses(own, ranks), dict(guide.moments)
     for guess in joined:
@@ -65,12 +65,9 @@ def guided_step(
         rate = head_rate = Rate()
     trials = Trials(replays, members, guide.moments, evidence, damping, run.dither.rounding or 0)
     rate, below = rate.at_gain(found.head_gain), [g for g in own if g.name in names - {head}]
-    heads = {name for name in names - {head} if name[0] == guide.structure.tail[-1]}
-    rate = rate if heads else rate._replace(excess=1.0)
     if below and rate.is_due(steps):
-        below = [g._replace(factor=g.factor * rate.excess) if g.name in heads else g for g in below]
         rate = trials.of_writers(rate, below, found.first_rate)
-    lengths = {name: rate.step(bounds) * (rate.excess if name in heads else 1) for name in names}
+    lengths = dict.fromkeys(names, rate.step(bounds))
     if head in names:
         head_rate = trials.of_head(head_rate, next(g for g in own if g.name == head))
         lengths[head] = head_rate.step(bounds)
@@ -110,15 +107,15 @@ def _updates(
             yield Update(move, StepSize(gain, time_step), guess.layer)
 
 
-def _free_head(
-    guesses: list[Guess], head: Layer, members: TrainedParameters, passes: Passes
-) -> Name | None:
+def _free_head(guesses: list[Guess], guide: Guide, passes: Passes) -> Name | None:
     """The guess with a rate of its own. Without: `head_rate`.
 
-    At the rate of rotations, a new head hardly grows. Weights can do the head's work themselves,
-    and learn more in the long run under a slow head.
+    At the rate of rotations, or of writers that are held back, a new head hardly grows. Other
+    weights can do the head's work themselves, and learn more in the long run under a slow head.
     """
-    if not passes.ranks.any(any(guess.site.kind == Kind.ROTATION for guess in guesses)):
+    assert guide.structure is not None
+    head, rotates = guide.structure.tail[-1], any(g.site.kind == Kind.ROTATION for g in guesses)
+    if not (guide.head_rate.trials or guide.rate.is_held_back or passes.ranks.any(rotates)):
         return None
     own = (guess for guess in guesses if guess.layer == head and guess.site.kind != Kind.ROTATION)
     # No replay would show the change of a tied embedding.

@@ -57,7 +57,7 @@ class Guide(NamedTuple):
     #: Running sums of the last few guesses, while the batches are small.
     earlier: Mapping[tuple[Layer, str], Tensor] = {}
     rate: Rate = Rate()
-    #: That of a trained head over rotations.
+    #: That of a trained head, if it has one of its own.
     head_rate: Rate = Rate()
     #: The running RMS of the errors.
     error: float = 0.0

@@ -78,7 +78,7 @@ GUIDED_RULES: Rules = {
     "most_trust": (changed(evidence, rows_of_full_step=1e-9), "fitted"),
     "single_row": ((evidence.Evidence, "holds_out", True), "batch_of_1"),
     "support": ((evidence.Evidence, "support", 1.0), "fitted_markov fitted"),
-    "head_excess": (changed(rate, largest_excess=1), "post_norm"),
+    "held_back": (changed(rate, largest_excess=math.inf), "post_norm untrained"),
     "in_sample": (changed(evidence, patience=math.inf), "repeated"),
 }
 

@@ -36,7 +36,8 @@ class RateRule(NamedTuple):
     small_shift: float = 0.1
     #: Without: `largest_shift`.
     largest_shift: float = 0.5
-    largest_excess: float = LARGEST_LENGTH_RATIO
+    #: Writers that the trials would take this much farther need the head's help.
+    largest_excess: float = 8
     #: Errors above this many times their running RMS move no further. Without: `spike_damping`.
     largest_error: float = 2
 
@@ -63,12 +64,16 @@ class Rate(NamedTuple):
     ratio: float = math.nan
     #: That of a trained head, which ``size`` holds for. It is 0 without one.
     gain: float = 0.0
-    #: The factor by which ``size`` would pass the largest shift. A trained head is not held back
-    #: by that bound, which writers soon reach if a norm follows each. Without: `head_excess`.
+    #: The factor by which the trials would have ``size`` pass the largest shift.
     excess: float = 1.0
 
     def trust(self, bounds: Bounds) -> float:
         return min(max(self.sign, bounds[0]), bounds[1])
+
+    @property
+    def is_held_back(self) -> bool:
+        """As it soon is if a norm follows each writer. Without: `held_back`."""
+        return self.excess > RULE.largest_excess
 
     def is_due(self, steps: int) -> bool:
         return self.trials < RULE.first_trials or is_due(steps, RULE.periods)
@@ -85,12 +90,10 @@ class Rate(NamedTuple):
         """
         if not (self.trials and self.gain and gain):
             return self._replace(gain=gain)
-        return self._replace(gain=gain)._sized(self.size * self.excess * self.gain / gain)
+        return self._replace(gain=gain)._sized(self.size * self.gain / gain)
 
     def _sized(self, wanted: float) -> "Rate":
-        size = min(wanted, RULE.largest_shift / self.shift)
-        excess = min(wanted / size, RULE.largest_excess) if self.gain else 1.0
-        return self._replace(size=size, excess=excess)
+        return self._replace(size=min(wanted, RULE.largest_shift / self.shift))
 
     def updated(self, trial: Trial, bounds: Bounds) -> "Rate":
         slope, curvature = (float(each.sum()) for each in trial.along_move)
@@ -100,15 +103,17 @@ class Rate(NamedTuple):
         weight = max((self.trials + 1) ** -0.5, RULE.least_weight)
         shift = self.shift + weight * (trial.shift / trial.rate - self.shift)
         if self.trials:
-            size = self.size * self.excess * _bounded(best / self.size) ** weight
+            size = self.size * _bounded(best / self.size) ** weight
+            excess = max(self.excess * _bounded(best * shift / RULE.largest_shift) ** weight, 1)
         else:
-            size = min(best, RULE.largest_shift / shift)
+            size, excess = min(best, RULE.largest_shift / shift), 1.0
         size = max(size, RULE.least_trial / LARGEST_LENGTH_RATIO / shift)
         # Where both ends are far uphill, the higher one need not lie on the side of the slope.
         weight = newest_weight(self.trials + RULE.trusted_trials)
         weight *= trial.rate < RULE.farthest_trial * best
         sign = self.sign + weight * ((slope / steepness if steepness else 0.0) - self.sign)
-        new = self._replace(trials=self.trials + 1, sign=sign, shift=shift)._sized(size)
+        new = self._replace(trials=self.trials + 1, sign=sign, shift=shift, excess=excess)
+        new = new._sized(size)
         taken = self.size * self.trust(bounds)
         wanted = _bounded(best / new.size) * new.size * new.trust(bounds)
         return new._replace(ratio=_bounded(wanted / taken) if taken else math.nan)

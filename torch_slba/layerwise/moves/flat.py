@@ -29,7 +29,6 @@ class FlatMove(Move):
 
     def _precondition(self, statistics: Statistics) -> None:
         self.metric = self._metric(statistics)
-        self._root: Tensor | None = None
         self._errors, inputs = (factor.transpose(0, 1) for factor in self.factors)
         self._inputs = inputs if self.site.inputs else F.pad(inputs, (1, 0))
         self._whitened = self.metric.divide(self._inputs)
@@ -38,10 +37,9 @@ class FlatMove(Move):
 
     def effect(self, sample: Sample) -> Tensor:
         errors, inputs = self._errors, self._padded(sample)
-        if 2 * errors.shape[1] < min(self.site.outputs, inputs.shape[1]):
+        if self._has_few_rows():
             # A square root of their Gram matrix gives the same norms with fewer columns.
-            self._root = gram_root(errors)
-            change = _overlaps(inputs, sample.owners, self._whitened) @ self._root
+            change = _overlaps(inputs, sample.owners, self._whitened) @ gram_root(errors)
         else:
             owners = sample.owners if self.site.inputs else sample.owners.new_zeros(1)
             own = (inputs * self._whitened[:, owners]).sum(-1, keepdim=True)
@@ -67,13 +65,15 @@ class FlatMove(Move):
     def write(self, step: StepSize, writer: Writer) -> None:
         site, noise = self.site, self._noise(step)
         weight = None if site.weight == ABSENT else self.member.parameter
-        if weight is not None and site.kind == Kind.TRANSPOSED:
+        is_transposed = site.kind == Kind.TRANSPOSED
+        if weight is not None and is_transposed:
             weight = weight.T
         bias = None if self.bias is None else self.bias.parameter
         whitened = step.gain * self._whitened
-        if weight is not None and self._root is not None and self._is_plain_descent():
+        if weight is not None and self._is_plain_descent() and self._has_few_rows():
             left, right = self._errors[0].T, whitened[0, :, : site.inputs]
-            writer.add_product(weight, left, right, torch.linalg.vector_norm(self._root.mT @ right))
+            size = (left.T @ left).mul_(right @ right.T).sum().clamp_min(0).sqrt()
+            writer.add_product(weight, left, right, size)
             if bias is not None:
                 writer.add(bias, left @ whitened[0, :, -1])
             return
@@ -82,7 +82,9 @@ class FlatMove(Move):
         size = max(entries // (site.inputs + 1), 1) if site.groups == 1 else site.width
         for start in range(0, site.outputs, size):
             rows = slice(start, start + size)
-            change = self._errors[..., rows].mT @ whitened
+            errors = self._errors[..., rows]
+            # In the weight's own order, since a sum of two orders is many times slower.
+            change = (whitened.mT @ errors).mT if is_transposed else errors.mT @ whitened
             parts = [None if part is None else part[rows] for part in (weight, bias)]
             force = self._decay(parts, change, step)
             if noise is not None:
@@ -109,6 +111,9 @@ class FlatMove(Move):
     def _padded(self, sample: Sample) -> Tensor:
         inputs = sample.inputs if self.site.inputs else sample.inputs.new_zeros(1, 1, 1)
         return F.pad(inputs.transpose(0, 1), (0, int(self.site.has_bias)), value=1.0)
+
+    def _has_few_rows(self) -> bool:
+        return 2 * self._errors.shape[1] < min(self.site.outputs, self._inputs.shape[2])
 
     def _is_plain_descent(self) -> bool:
         """Whether the move is one product of matrices, which needs no rounding or reshaping."""

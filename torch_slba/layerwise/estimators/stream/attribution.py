@@ -107,14 +107,22 @@ def _next_place(slopes: Array, known: np.ndarray, misfit: float) -> int | None:
 def _single_rows(probe: Probe, rows: np.ndarray, mixture: Array) -> np.ndarray | None:
     """For each loss the one row that it follows, or -1. None if some loss follows several."""
     whole = probe(mixture)
+    (changed,), count = np.nonzero(whole), int(rows.max()) + 1
+    if len(changed) == count > 2:
+        # Most losses come in the rows' order, which one probe with random factors confirms.
+        source, factors = np.full(len(whole), -1), np.random.default_rng(2).uniform(-1, 1, count)
+        source[changed] = np.arange(count)
+        misfit = probe(mixture * factors[rows]) - whole * factors[source]
+        if (np.abs(misfit) <= _TOLERANCE * np.abs(whole)).all():
+            return source
     source = np.zeros(len(whole), dtype=int)
-    for bit in range(int(rows.max()).bit_length()):
+    for bit in range((count - 1).bit_length()):
         part = probe(mixture * (rows >> bit & 1))
         is_set = np.abs(part - whole) < np.abs(part)
         if (np.abs(part - whole * is_set) > _TOLERANCE * np.abs(whole)).any():
             return None
         source |= is_set << bit
-    return np.where(whole != 0, source, -1) if source.max() <= rows.max() else None
+    return np.where(whole != 0, source, -1) if source.max() < count else None
 
 
 def _take_turns(
