@@ -111,7 +111,7 @@ def test_maximizing_the_negative_loss_makes_the_same_guided_moves():
             block[0].requires_grad_(False)
         case.train(8, guided=True, maximize=sign < 0)
         ends.append(weights_of(case.model))
-    torch.testing.assert_close(*ends, atol=2e-3, rtol=0)
+    assert are_equal(*ends)
 
 
 def test_tokens_with_a_negative_weight_become_less_likely():

@@ -34,7 +34,8 @@ def guided_step(
     guide, steps, ranks = run.guide, run.guide.stream.steps, passes.ranks
     assert guide.structure is not None
     replays = Replays(passes, guide.structure, is_tentative=not steps)
-    found = estimate(guide.stream, replays, Draws(run.seed, run.steps, ranks.rank, "guide"))
+    draws = Draws(run.seed, run.steps, ranks.rank, "guide")
+    found = estimate(guide.stream, replays, draws, next(iter(members)).group.maximize)
     if found is None:
         return Outcome(run), None
 

@@ -35,10 +35,12 @@ class StreamEstimate(NamedTuple):
     first_rate: float
 
 
-def estimate(state: StreamState, replays: Replays, draws: Draws) -> StreamEstimate | None:
+def estimate(
+    state: StreamState, replays: Replays, draws: Draws, maximize: bool
+) -> StreamEstimate | None:
     """None if this batch has no error. It raises Unguided on all ranks, or on none."""
     passes, ranks = replays.passes, replays.passes.ranks
-    top = replays.agreed(lambda: measure_top(state, replays, draws))
+    top = replays.agreed(lambda: measure_top(state, replays, draws, maximize))
     own = [len(top.tokens.live), float(top.direction.square().sum()), *top.error_sums()]
     own += [passes.batch.examples, passes.survey.losses.size]
     measured, top_shifts, figures = zip(

@@ -43,7 +43,7 @@ class Top(NamedTuple):
         return on_host([sizes.count_nonzero(), sizes.sum(), sizes.square().sum()]).tolist()
 
 
-def measure_top(state: StreamState, replays: Replays, draws: Draws) -> Top:
+def measure_top(state: StreamState, replays: Replays, draws: Draws, maximize: bool) -> Top:
     errors, tail = measure_errors(replays, draws), replays.structure.tail
     error = errors.outputs[tail[0]]
     examples, at_reader = (examples_of(replays, each, errors.losses[each]) for each in tail[:2])
@@ -61,7 +61,9 @@ def measure_top(state: StreamState, replays: Replays, draws: Draws) -> Top:
             wanted = len(shares.watched_writers(replays.structure, state.shares))
             examples = at_reader = shares.in_pieces(examples, tokens.live, wanted)
         live = examples[tokens.live].unique().tolist()
-        gauge = shares.Gauge(replays, errors.reader, _WIDENING * shift, examples, at_reader, live)
+        # The gauge shifts to one side only, so a reward and its negative must take the same one.
+        side = -_WIDENING if maximize else _WIDENING
+        gauge = shares.Gauge(replays, errors.reader, side * shift, examples, at_reader, live)
         measured = shares.measure_shares(gauge, state)
     return Top(errors, direction, squares, tokens, measured)
 
