@@ -20,15 +20,16 @@ from torch_slba.layerwise.contracts.sites import Call, Layer
 from torch_slba.layerwise.estimators.stream.guesses import Guess
 from torch_slba.layerwise.estimators.stream.replays import Replays
 from torch_slba.layerwise.estimators.stream.tail import RADIUS
+from torch_slba.layerwise.length.attempts import Attempt, above_rounding
 from torch_slba.layerwise.length.evidence import Evidence
 from torch_slba.layerwise.length.parabolas import Parabolas
-from torch_slba.layerwise.length.rate import RULE, Rate, Trial
+from torch_slba.layerwise.length.rate import Rate, Trial
 from torch_slba.layerwise.moves import metric
 from torch_slba.layerwise.moves.choice import move_for
 from torch_slba.transfers import on_host
 
-# A trial that is lost in rounding is made again, farther, up to so many times in all.
-_ATTEMPTS = 4
+# The previews of a trial's first end serve its second, if they take no more memory than this.
+_KEPT_BYTES = 2**24
 
 
 class Trials:
@@ -56,31 +57,31 @@ class Trials:
         size, real = replays.inputs_size(reader), replays.trace.real_rows(reader)
         lrs = [self._members.leader(guess.site).group.lr for guess in guesses]
 
+        kept: dict[Call[str], list[LowRank | Turn]] = {}
+
         def previews(gain: float, call: Call[str]) -> list[LowRank | Turn]:
-            pairs = (pair for pair in zip(guesses, lrs, strict=True) if call in pair[0].calls)
-            return [
-                each for g, lr in pairs for each in self._previews(g, call, gain * lr / max(lrs))
-            ]
+            if (own := kept.get(call)) is None:
+                pairs = (pair for pair in zip(guesses, lrs, strict=True) if call in pair[0].calls)
+                own = [each for g, lr in pairs for each in self._previews(g, call, lr / max(lrs))]
+                if sum(each.nbytes for each in own) * len(calls) <= _KEPT_BYTES:
+                    kept[call] = own
+            return [each.times(gain) for each in own]
 
         def end(gain: float) -> tuple[Array, Tensor]:
             request = Request(previews=Lazy(calls, partial(previews, gain)), is_whole=gain < 0)
             moved, changes = replays.watch(reader, request)
             return changes, moved[real] / (size or math.inf)
 
-        def ends(gain: float) -> list[tuple[Array, Tensor]]:
-            return [end(-gain), end(gain)]
-
-        for attempt in range(1, _ATTEMPTS + 1):
-            (down, one), (up, other) = replays.agreed(partial(ends, tried))
+        def attempt(gain: float) -> Attempt:
+            (down, one), (up, other) = replays.agreed(lambda: (end(-gain), end(gain)))
             self.losses += [passes.centre + passes.batch.by_example(x) for x in (down, up)]
-            parts = (torch.cat([one, other]), one + other, one - other)
+            parts = ((one.abs() + other.abs()) / 2, one + other, one - other)
             own = on_host([each.abs().mean() for each in parts])
-            # A move shifts the top in opposite ways at the two ends. Rounded activations do not.
             shift, common, opposite = np.mean(passes.ranks.gather(own), 0).tolist()
-            if common <= opposite or shift > RULE.largest_shift / 2 or attempt == _ATTEMPTS:
-                break
-            tried *= RULE.largest_factor
-        trial = self._trial(tried, down, up, shift)
+            return Attempt(gain, down, up, shift, common / opposite if opposite else math.inf)
+
+        best = above_rounding(attempt, tried)
+        trial = self._trial(best.rate, best.down, best.up, best.shift)
         return rate if trial is None else rate.updated(trial, self._evidence.bounds)
 
     def of_head(self, rate: Rate, guess: Guess) -> Rate:

@@ -1,6 +1,7 @@
 """The changes that a pass can make to a call, as data. A row is one vector of features."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from functools import reduce
 from typing import NamedTuple, TypeVar
 
 import torch
@@ -37,15 +38,21 @@ def token_gates(gates: Tensor, chains: Tensor, tokens: Tensor) -> Tensor:
 
 
 class LowRank(NamedTuple):
-    """Adds x @ left @ right to some rows of a linear layer's outputs, where x are their inputs."""
+    """Adds x times a product of matrices to some rows of a layer's outputs. x are their inputs."""
 
     #: The numbers of those rows, and how many rows the call has.
     rows: Tensor
     total: int
-    #: It meets the first ``inputs`` features of x. A further row meets a bias's constant 1.
-    left: Tensor
-    right: Tensor
+    #: The first meets the first ``inputs`` features of x. A further row meets a bias's constant 1.
+    matrices: tuple[Tensor, ...]
     inputs: int
+
+    @property
+    def nbytes(self) -> int:
+        return sum(each.nbytes for each in self.matrices)
+
+    def times(self, gain: float) -> "LowRank":
+        return self._replace(matrices=(*self.matrices[:-1], gain * self.matrices[-1]))
 
 
 class Turn(NamedTuple):
@@ -54,6 +61,13 @@ class Turn(NamedTuple):
     rows: Tensor
     total: int
     skews: Tensor
+
+    @property
+    def nbytes(self) -> int:
+        return self.skews.nbytes
+
+    def times(self, gain: float) -> "Turn":
+        return self._replace(skews=gain * self.skews)
 
 
 def previewed(previews: Iterable[LowRank | Turn], inputs: Tensor, width: int) -> Tensor:
@@ -66,8 +80,9 @@ def previewed(previews: Iterable[LowRank | Turn], inputs: Tensor, width: int) ->
             blocks = rows.to(each.skews).unflatten(1, (len(each.skews), -1)).transpose(0, 1)
             change = (blocks @ each.skews.mT).transpose(0, 1).flatten(1)
         else:
-            rows = F.pad(rows[:, : each.inputs], (0, len(each.left) - each.inputs), value=1.0)
-            change = torch.linalg.multi_dot([rows.to(each.left), each.left, each.right])
+            first = each.matrices[0]
+            rows = F.pad(rows[:, : each.inputs], (0, len(first) - each.inputs), value=1.0)
+            change = reduce(torch.mm, each.matrices, rows.to(first))
         add_rows(result, each.rows.to(result.device), change.to(result))
     return result
 

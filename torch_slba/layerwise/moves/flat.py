@@ -60,7 +60,11 @@ class FlatMove(Move):
 
     def preview(self, gain: float, rows: Tensor, count: int) -> LowRank:
         left = self._whitened[0, :, -(self.site.inputs + self.site.has_bias) :].T
-        return LowRank(rows, count, left, gain * self._errors[0], self.site.inputs)
+        right = gain * self._errors[0]
+        is_small = left.numel() + right.numel() < len(left) * right.shape[1]
+        return LowRank(
+            rows, count, (left, right) if is_small else (left @ right,), self.site.inputs
+        )
 
     def write(self, step: StepSize, writer: Writer) -> None:
         site, noise = self.site, self._noise(step)
@@ -103,9 +107,9 @@ class FlatMove(Move):
         groups = math.ceil(errors.shape[1] / _MOST_SOLVED_ROWS)
         # Each group takes every nth row, and so is a sample of the whole batch.
         for own in (slice(group, None, groups) for group in range(groups)):
-            kernel = self._inputs[:, own] @ self._whitened[:, own].mT
-            kernel.mul_(weight / kernel.shape[1]).diagonal(dim1=1, dim2=2).add_(1)
-            errors[:, own] = inverse(kernel) @ self._errors[:, own]
+            errors[:, own] = _damped(
+                self._errors[:, own], self._inputs[:, own], self._whitened[:, own], weight
+            )
         self._errors = errors
 
     def _padded(self, sample: Sample) -> Tensor:
@@ -131,6 +135,16 @@ class FlatMove(Move):
                 rate = decay_rate(member, step, self.metric.least_eigenvalue)
                 force[..., column] = -rate * part.reshape(*change.shape[:2], -1).to(change.dtype)
         return force
+
+
+def _damped(errors: Tensor, inputs: Tensor, whitened: Tensor, weight: float) -> Tensor:
+    """The errors divided by 1 + weight × the rows' mean kernel, in the smaller of two systems."""
+    rows, width = inputs.shape[1:]
+    kernel = inputs @ whitened.mT if rows <= width else whitened.mT @ inputs
+    kernel.mul_(weight / rows).diagonal(dim1=1, dim2=2).add_(1)
+    if rows <= width:
+        return inverse(kernel) @ errors
+    return errors - weight / rows * inputs @ torch.linalg.solve_ex(kernel, whitened.mT @ errors)[0]
 
 
 def _overlaps(inputs: Tensor, owners: Tensor, whitened: Tensor) -> Tensor:
