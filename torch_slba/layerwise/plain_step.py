@@ -14,6 +14,7 @@ from torch_slba.layerwise.contracts.parameters import USUAL_LR, TrainedParameter
 from torch_slba.layerwise.contracts.runner import Request
 from torch_slba.layerwise.contracts.shifts import Lazy
 from torch_slba.layerwise.contracts.sites import Kind, Site
+from torch_slba.layerwise.estimators.dither import episodes
 from torch_slba.layerwise.estimators.dither.coupling import Coupling
 from torch_slba.layerwise.estimators.dither.estimate import DitherEstimate, estimate
 from torch_slba.layerwise.estimators.dither.loop import Loop
@@ -118,6 +119,8 @@ def _updates(
     members, statistics = loop.members, found.state.of_loop(loop.is_wide)
     is_sampling = members.is_sampling
     share *= run.check.factor_on(statistics.length)
+    if found.state.is_episodic:
+        share *= episodes.lengthening(statistics)
     for site, factors, sample in found.factors:
         old, scale = run.moves.get(site), loop.scales[site].value
         uses, known = (0, ()) if old is None else (old.uses, old.statistics)
@@ -132,7 +135,9 @@ def _updates(
         run.moves[site] = MoveState(uses + 1, effect, kept)
         # Rows that follow no example read only the batch's mean loss, with one slope for each mode.
         is_mean_only = site not in loop.attributed and site.kind != Kind.DIRECT
-        slopes = loop.vertices.shape[1] if is_mean_only else found.slopes
+        slopes: float = loop.vertices.shape[1] if is_mean_only else found.slopes
+        # Noisy moves help a policy off its plateaus, so few episodes do not shorten them.
+        slopes = math.inf if found.state.is_episodic else slopes
         steps, group = 0 if is_sampling else found.state.measurements, move.member.group
         lr = group.lr * share * run.progress.damping(group.maximize)
         size = lr * gain(effect, steps, slopes, move.turns, loop.is_wide)
@@ -156,6 +161,9 @@ def _check_length(
         if (lr := stretch.lr / stretch.steps) >= USUAL_LR / 30:
             along_moves = _retrace(stretch, moved, passes)
             checked = checked.updated(along_moves, lr, run.dither.length)
+            if run.dither.is_episodic:
+                # Those steps are lengthened already.
+                checked = checked._replace(factor=min(checked.factor, 1))
         stretch = None
     start, steps, lr = stretch or Stretch({m.position: m.parameter.detach().clone() for m in moved})
     lr += max(member.group.lr for member in moved)

@@ -8,7 +8,7 @@ from torch.nn import functional as F
 
 from ..problems import synthetic
 from ..problems.base import Task
-from ..rough import networks
+from ..rough import networks, simulators
 from .problem import Problem
 
 
@@ -60,6 +60,7 @@ PROBLEMS = {
     "many_classes": Problem(partial(many_classes, examples=32), 150, decays=False),
     "shared_offset": Problem(shared_offset, 60),
     "sign": Problem(partial(networks.signs, 1), 60),
+    "pendulum": Problem(simulators.pendulum, 100),
     "diversity": Problem(networks.diversity, 50),
     "tiny_weights": Problem(tiny_weights, 60),
 }

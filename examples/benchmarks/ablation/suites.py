@@ -11,7 +11,7 @@ from unittest import mock
 import numpy as np
 
 from torch_slba.layerwise import guided_step, tiny_start
-from torch_slba.layerwise.estimators.dither import coupling, radii, scales, statistics
+from torch_slba.layerwise.estimators.dither import coupling, episodes, radii, scales, statistics
 from torch_slba.layerwise.layout import sharing
 from torch_slba.layerwise.length import check, evidence, gain, progress, rate
 from torch_slba.layerwise.length.parabolas import Parabolas
@@ -50,6 +50,7 @@ PLAIN_RULES: Rules = {
     "gain_bound": (changed(gain, least_effect=1e-3), "short_copy"),
     "mean_share": (changed(statistics, largest_mean_share=0), "shared_offset"),
     "wide_dither": ((radii, "measure", lambda *_: ({}, [])), "sign"),
+    "episodes": (changed(episodes, least_ticks=math.inf), "pendulum"),
     "batch_terms": ((coupling, "spills", lambda *_: 0.0), "diversity"),
     "tiny_start": (changed(tiny_start, tiny=0), "tiny_weights"),
     "example_weights": (

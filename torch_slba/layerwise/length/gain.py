@@ -26,7 +26,7 @@ class GainRule(NamedTuple):
 RULE = GainRule()
 
 
-def gain(effect: Tensor, steps: int, slopes: int, turns: bool, is_rough: bool) -> Tensor:
+def gain(effect: Tensor, steps: int, slopes: float, turns: bool, is_rough: bool) -> Tensor:
     """The factor on a move at lr = 1. ``effect`` is its mean square, in lengths."""
     lengths = RULE.lengths_per_lr / math.sqrt(1 + steps / RULE.full_steps)
     lengths *= math.sqrt(min(slopes / RULE.full_slopes, 1))

@@ -10,7 +10,7 @@ from torch_slba.dither.fourier import fourier_loop
 from torch_slba.layerwise.contracts.parameters import TrainedParameters
 from torch_slba.layerwise.contracts.runner import Request, Response
 from torch_slba.layerwise.contracts.sites import Site
-from torch_slba.layerwise.estimators.dither import coupling, radii
+from torch_slba.layerwise.estimators.dither import coupling, episodes, radii
 from torch_slba.layerwise.estimators.dither.coupling import Coupling
 from torch_slba.layerwise.estimators.dither.inputs import InputRecord
 from torch_slba.layerwise.estimators.dither.planning import Planning, restricted
@@ -22,7 +22,7 @@ from torch_slba.layerwise.estimators.dither.statistics import STEPS_TO_WAKE, Los
 from torch_slba.layerwise.estimators.dither.targets import Targets
 from torch_slba.layerwise.layout.passes import Passes
 from torch_slba.layerwise.layout.row_search import RowSearch
-from torch_slba.layerwise.layout.rows import Planner
+from torch_slba.layerwise.layout.rows import Orders, Planner, Sharing
 from torch_slba.layerwise.numerics.draws import Draws
 
 
@@ -84,6 +84,9 @@ class Loop:
         reaches = {site: own.input / scales[site] for site, own in self.targets.sizes.items()}
         found, silent = radii.measure(reaches, respond, self.radius)
         old, grown, wide = state.radii or {}, {}, radii.RULE.wide
+        if state.is_episodic or self._plays_episodes(orders):
+            state = state._replace(is_episodic=True)
+            found = {site: max(found.get(site, 0), wide) for site in scales}
         for site, radius in found.items():
             if min(radius, old.get(site, 0)) >= wide:
                 # The loops have adapted it better than one line can.
@@ -110,8 +113,11 @@ class Loop:
             k: order for each in passes.ranks.gather(search.found) for k, order in each.items()
         }
         state = state._replace(orders={**state.orders, **found})
-        self.state = planning.measure_sharings(state, search.orders, self.vertices.shape[1])
-        sharings = {site: verdict.sharing for site, verdict in self.state.sharings.items()}
+        if state.is_episodic:
+            self.state, sharings = state, dict.fromkeys(self.scales, Sharing.INPUTS)
+        else:
+            self.state = planning.measure_sharings(state, search.orders, self.vertices.shape[1])
+            sharings = {site: verdict.sharing for site, verdict in self.state.sharings.items()}
         self._plan = planning.lay_out(search.orders, sharings)
         #: Whether it was just found that no layer's rows follow the examples' losses.
         self.is_unattributed = bool(search.found) and not any(search.orders.values())
@@ -164,12 +170,24 @@ class Loop:
         if not self.is_wide:
             return state._replace(statistics=statistics)
         own = radii.adapted(self._radii, statistics.responding)
+        if state.is_episodic and statistics.responding == 1:
+            own = dict.fromkeys(own, episodes.radius(statistics, self.targets.rounding))
         return state._replace(rough=statistics, radii={**(state.radii or {}), **own})
 
     def narrowed(self) -> DitherState:
         """The state after a loop on which most losses were not finite."""
         own = {site: radius / radii.RULE.rung for site, radius in self._radii.items()}
         return self.state._replace(radii={**(self.state.radii or {}), **own})
+
+    def _plays_episodes(self, orders: Orders) -> bool:
+        site = episodes.acting_site(self.targets, self.passes)
+        if site is None or self.members.is_sampling:
+            return False
+        own = {call: order for call, order in orders.items() if call.of == site}
+        plan = self._planning.lay_out(own, {site: Sharing.INPUTS})
+        # A last layer often starts small, and its actions far from their bounds.
+        unit = np.array([max(self.targets.sizes[site].input / self.scales[site].value, 1)])
+        return episodes.are_played(site, lambda r: self.dither.request(r * unit, plan), self.passes)
 
     def _run_group(self, vertex: int, group: Mask) -> Array:
         plan = restricted(self._plan, group)

@@ -33,6 +33,8 @@ class DitherState(NamedTuple):
     silent: tuple[Site, ...] = ()
     #: Whether the closure then had noise of its own.
     is_noisy: bool = False
+    #: Whether the examples are episodes of a simulator.
+    is_episodic: bool = False
     scales: Mapping[Site, Scale] = {}
     jacobians: Mapping[Site, Jacobian] = {}
     orders: Mapping[CallKind, Order | None] = {}
@@ -62,7 +64,7 @@ class DitherState(NamedTuple):
 
     def needs_radii(self, sites: Set[Site]) -> bool:
         """Also for a site that is new, as when a layer was unfrozen."""
-        if self.radii is None or radius_rules.is_due(self.loops):
+        if self.radii is None or (radius_rules.is_due(self.loops) and not self.is_episodic):
             return True
         return bool(sites - {*self.scales, *self.radii, *self.silent})
 
