@@ -43,7 +43,7 @@ def test_a_rough_run_resumes_exactly():
     point = nn.Parameter(torch.randn(9))
     optimizer = AdaptiveSLBA([point], seed=0)
     twin, saved = copy.deepcopy(run(point, optimizer, 8))
-    assert saved["param_groups"][0]["run"]["rough"]
+    assert optimizer._run.rough
     resumed = AdaptiveSLBA([twin])
     resumed.load_state_dict(saved)
     assert same(run(twin, resumed, 5), run(point, optimizer, 5))
@@ -87,7 +87,7 @@ def test_a_smooth_loss_and_a_finite_kappa_keep_the_narrow_loop():
         problem = noisy_bowl()
         optimizer = AdaptiveSLBA([problem[0]], kappa=kappa, chains=8, seed=0)
         train(optimizer, problem[closure], 60)
-        assert not optimizer.state_dict()["param_groups"][0]["run"]["rough"]
+        assert not optimizer._run.rough
 
 
 @pytest.mark.parametrize("manifold", [None, geoopt.PoincareBall()])

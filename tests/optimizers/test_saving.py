@@ -103,6 +103,13 @@ def test_distributed_checkpointing_resumes_bit_for_bit(any_optimizer, option, tm
     assert same(new_optimizer.state_dict(), optimizer.state_dict())
 
 
+def test_the_record_has_the_keys_of_released_states(make):
+    """`torch.distributed.checkpoint` refuses a checkpoint that lacks one of them."""
+    released = "format_version settings seed steps evaluations skipped_steps skipped_in_a_row "
+    released += "responds checked noisy tuning lookup_only"
+    assert {*make(Toy().parameters()).state_dict()["param_groups"][0]["run"]} == {*released.split()}
+
+
 def newer(make):
     state = make(Toy().parameters()).state_dict()
     state["param_groups"][0]["run"]["format_version"] += 1

@@ -44,7 +44,7 @@ def test_every_field_is_carried_over(noisy):
     # The file's run was exact, so give it the figures of a noisy one.
     old.update(noise=[0.25], noisiness=[0.5], last_loss=[2.0], level=[0.5], peak=[1.5])
     new = record_of(loaded(state).state_dict())
-    assert new["format_version"] == 2
+    assert new["format_version"] == 3
     assert new["tuning"] == {
         **{name: old[name] for name in KEPT.split()},
         **{name: old[former] for name, former in RENAMED.items()},

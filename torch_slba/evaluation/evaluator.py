@@ -40,7 +40,7 @@ class Evaluator(Replay):
         self._penalty: Penalty = list
         self._closure = closure
         self._chains = chains
-        self._ranks = ranks
+        self.ranks = ranks
         self._loss_device = torch.device("cpu")
 
     def aim_at(self, sign: float, penalty: Penalty) -> None:
@@ -51,10 +51,10 @@ class Evaluator(Replay):
         """The step's first measurement, shaped (chains,), and the only one with lasting effects."""
         readings = self._read_once()
         self.centre_losses = readings[0]
-        if self._ranks.count > 1:
+        if self.ranks.count > 1:
             # A rank whose batch is empty may have run no module.
             own = torch.tensor(self.autocast_rounding, dtype=torch.float32, device="cpu")
-            self.autocast_rounding = self._ranks.largest(own).item()
+            self.autocast_rounding = self.ranks.largest(own).item()
         self.keep_effects(bool(np.isfinite(self.centre_losses).any()))
         return self._objective(readings)
 
@@ -64,7 +64,7 @@ class Evaluator(Replay):
 
     def measure_probes(self, visits: Visits, count: int) -> Array:
         """The objective at ``count`` points that do not wait for one another: (count, chains)."""
-        ranks = self._ranks
+        ranks = self.ranks
         if not ranks.splits_probes:
             return self._objective(self._read_at(visits(range(count)), count).mean(axis=0))
         own = range(ranks.rank, count, ranks.count)
@@ -84,7 +84,7 @@ class Evaluator(Replay):
 
     def _read_once(self) -> Array:
         readings = self._read_at([None], 1)[:, 0]
-        if not self._ranks.splits_probes:
+        if not self.ranks.splits_probes:
             return readings.mean(axis=0)
         self.ranks_disagree |= not np.allclose(readings, readings[0], 1e-3, 0, equal_nan=True)
         return readings[0]
@@ -101,7 +101,7 @@ class Evaluator(Replay):
             readings[:, 0], readings[:, 1] = values[:, 0], values[:, 1:].sum(axis=1)
         except Exception as error:
             failure = error
-        return self._ranks.exchange(readings, failure)
+        return self.ranks.exchange(readings, failure)
 
     def _call(self) -> list[Tensor]:
         loss = self.call(lambda: call_closure(self._closure, self._chains))

@@ -1,5 +1,6 @@
 """Making every evaluation of a step see the same random numbers, buffers and batch."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from functools import partial
@@ -37,6 +38,8 @@ class Replay:
         self.modules: set[nn.Module] = set()
         #: The first argument of each of its calls of an embedding table.
         self.lookups: dict[nn.Module, list[Any]] = {}
+        #: How often it called each module from outside any other.
+        self.outermost_calls: Counter[nn.Module] = Counter()
         self._inside_module = self._has_returned = False
         self._held: dict[Moment, Any] = {}
         self._devices = set(devices)
@@ -111,6 +114,7 @@ class Replay:
         if self._inside_module:
             return call()
         self._inside_module = True
+        self.outermost_calls[module] += 1
         try:
             return self._tensors.add_if_changed((*args, *kwargs.values()), call)
         finally:

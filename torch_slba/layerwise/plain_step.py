@@ -130,7 +130,8 @@ def _updates(
         move.boost_mean(sample, 0.0 if is_sampling else statistics.mean_share)
 
         effect = (move.effect(sample) / (scale * statistics.length) ** 2).nan_to_num(0, 0, 0)
-        if old is not None:
+        # One lucky episode can be a hundred times as steep as the next, and would stall the run.
+        if old is not None and not found.state.is_episodic:
             effect = old.effect.to(effect).lerp(effect, newest_weight(uses, FAST, is_sampling))
         run.moves[site] = MoveState(uses + 1, effect, kept)
         # Rows that follow no example read only the batch's mean loss, with one slope for each mode.

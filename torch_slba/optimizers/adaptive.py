@@ -17,7 +17,7 @@ from torch_slba.chart.layout import Layout
 from torch_slba.dither.fourier import FourierDither
 from torch_slba.evaluation.evaluator import Evaluator
 from torch_slba.evaluation.rounding import hidden_noise, noise_on_line
-from torch_slba.optimizers import settings
+from torch_slba.optimizers import checkpoint, episodes, settings
 from torch_slba.optimizers.chart_optimizer import ChartOptimizer
 from torch_slba.optimizers.health import RoughHealth
 from torch_slba.optimizers.loop_step import GroupRule, LoopStep
@@ -33,6 +33,8 @@ _NOISE_PERIOD = 4
 _BURN_IN = 100
 # One loss hides its rounding by chance in about one step of five.
 _STEPS_TO_SHOW_ROUNDING = 3
+# In units of lr: a policy's first radius.
+_EPISODE_RADIUS = 10.0
 
 
 class AdaptiveSLBA(ChartOptimizer):
@@ -64,7 +66,7 @@ class AdaptiveSLBA(ChartOptimizer):
     """
 
     _SAVED_AS = "AdaptiveSLBA"
-    _FORMAT_VERSION = 2
+    _FORMAT_VERSION = 3
     _SHARED_SETTINGS = ("chains", "probes")
     _LEAST_USUAL_LR = 3e-4  # A hundredth of the default.
     _HEALTH = RoughHealth
@@ -98,6 +100,20 @@ class AdaptiveSLBA(ChartOptimizer):
         self._dither: tuple[Layout, FourierDither] | None = None
         self._last_move: Move | None = None
 
+    def _record(self) -> dict[str, Any]:
+        """`torch.distributed.checkpoint` loads an older state only if the record has no new key."""
+        run = self._run
+        return super()._record() | {"lookup_only": [run.lookup_only, run.rough, run.episodic]}
+
+    def _read_saved(
+        self, record: dict[str, Any], entries: checkpoint.Entries
+    ) -> tuple[Run, checkpoint.Entries]:
+        run, entries = super()._read_saved(record, entries)
+        if record["format_version"] < 3:
+            return run, entries
+        lookup_only, is_rough, episodic = record["lookup_only"]
+        return replace(run, lookup_only=lookup_only, rough=is_rough, episodic=episodic), entries
+
     def _repeats_centre(self, run: Run) -> bool:
         return not run.checked or (run.noisy and run.steps % _NOISE_PERIOD == 0)
 
@@ -106,11 +122,12 @@ class AdaptiveSLBA(ChartOptimizer):
     ) -> Proposal:
         self._warn_if_sampling(run)
         run = replace(run, rough=run.rough and self._is_cold())
+        if run.steps == 0 and self._is_cold() and np.isfinite(centre).all():
+            run = self._started(run, chart, evaluator, centre)
         step = self._begin_loop(run, chart, evaluator.autocast_rounding)
         losses = step.measure(evaluator)
-        if run.steps == 0 and step.is_cramped(
-            step.read(centre, None, losses, evaluator.loss_dtype)
-        ):
+        is_first = run.steps == 0 and not run.rough
+        if is_first and step.is_cramped(step.read(centre, None, losses, evaluator.loss_dtype)):
             # A distance or a normalization is sharp only near zero, and a wide loop may show that.
             wide = replace(run, tuning=start_at(np.full_like(centre, step.peak_lr)))
             look = self._begin_loop(wide, chart, 0.0)
@@ -124,6 +141,7 @@ class AdaptiveSLBA(ChartOptimizer):
         if run.rough and rough.never_fell(tuning, run.steps):
             cast(RoughHealth, self._health).warn_of_stall(run)
         proposal = Proposal(points_after(chart, move), losses, tuning, run.rough, move)
+        proposal = replace(proposal, episodic=run.episodic)
         lost = ~np.isfinite(centre)
         if self._last_move is None or not lost.any():
             return proposal
@@ -131,6 +149,17 @@ class AdaptiveSLBA(ChartOptimizer):
         shares = share_to_undo(self._last_move, lost, chart, evaluator)
         end = points_after(chart, move, self._last_move.times(-shares))
         return replace(proposal, end=end, retreating=shares > 0)
+
+    def _started(self, run: Run, chart: Chart, evaluator: Evaluator, centre: Array) -> Run:
+        """With wide probes and long steps, if the parameters are a policy in a simulator."""
+        peak_lr = self._begin_loop(run, chart, 0.0).peak_lr
+
+        def at(radius: float) -> Run:
+            return replace(run, tuning=start_at(np.full_like(centre, radius * peak_lr)))
+
+        if episodes.are_played(lambda r: self._begin_loop(at(r), chart, 0.0), evaluator, centre):
+            return replace(at(_EPISODE_RADIUS), rough=True, episodic=True)
+        return run
 
     def _widened(
         self,

@@ -121,6 +121,7 @@ class ChartOptimizer(LieBracketOptimizer[Run]):
             evaluations=run.evaluations + evaluator.calls,
             tuning=proposal.tuning,
             rough=proposal.rough,
+            episodic=proposal.episodic,
         )
         return self._health.review(run, centre, repeat, proposal.losses), proposal
 
@@ -189,16 +190,15 @@ class ChartOptimizer(LieBracketOptimizer[Run]):
         return Chart(layout, {p: entry["master"] for p, entry in entries if "master" in entry})
 
     def _record(self) -> dict[str, Any]:
-        record = {field.name: getattr(self._run, field.name) for field in fields(Run)}
-        return record | {"tuning": self._run.tuning.save()}
+        record = {field.name: getattr(self._run, field.name) for field in fields(Counters)}
+        return record | {"tuning": self._run.tuning.save(), "lookup_only": self._run.lookup_only}
 
     def _read_saved(
         self, record: dict[str, Any], entries: checkpoint.Entries
     ) -> tuple[Run, checkpoint.Entries]:
         tuning = self._run.tuning.load(record)
         counters = {field.name: record[field.name] for field in fields(Counters)}
-        findings = {name: record[name] for name in ("lookup_only", "rough") if name in record}
-        run = Run(**counters, tuning=tuning, **findings)
+        run = Run(**counters, tuning=tuning, lookup_only=record.get("lookup_only"))
         return run, parameters.read_masters(entries)
 
     def _describe(self, parameter: Tensor) -> None:

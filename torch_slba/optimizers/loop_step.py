@@ -91,7 +91,8 @@ class LoopStep:
         """Tune on the measurement, and integrate the loop."""
         schedule = max(rule.schedule for rule in self._rules.values())
         kappa = min(rule.kappa for rule in self._rules.values())
-        tuning = tuner.update(self._tuning, measured, Limits(self.peak_lr, schedule, kappa))
+        limits = Limits(self.peak_lr, schedule, kappa, self._run.episodic)
+        tuning = tuner.update(self._tuning, measured, limits)
         time_step = tuning.time_step
         descent = integrate_loop(self._loop, measured.probes, self._radius, time_step)
         # The cosine's term can take the move a little past the cap.

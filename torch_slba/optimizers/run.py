@@ -39,6 +39,8 @@ class Run(Counters):
     lookup_only: bool | None = field(default=None, kw_only=True)
     #: Whether AdaptiveSLBA has found the loss to be noisy or stepped, and probes in pairs.
     rough: bool = field(default=False, kw_only=True)
+    #: Whether it has found a policy in a simulator. That is rough too, and takes longer steps.
+    episodic: bool = field(default=False, kw_only=True)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An optimizer that was pickled whole in format 1 holds its tuning as a dict."""
@@ -61,6 +63,7 @@ class Proposal:
     move: Move | None = None
     #: The chains that go to ``end`` although a loss of theirs was not finite.
     retreating: Mask | bool = False
+    episodic: bool = False
 
 
 @dataclass(frozen=True)

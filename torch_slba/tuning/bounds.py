@@ -40,6 +40,7 @@ class Limits(NamedTuple):
     #: lr as a share of its peak.
     schedule: float
     kappa: float
+    is_episodic: bool = False
 
 
 def curvature_bound(state: TunerState, measured: Measurement, limits: Limits) -> Array:

@@ -45,7 +45,7 @@ _MEMORY = 0.8
 # A move goes this share of the way to the lowest point of its line, since its slope is noisy.
 _LENGTH = 0.8
 # In radii. The loop says nothing of what lies beyond it.
-_LONGEST_MOVE = 0.6
+_LONGEST_MOVE, _LONGEST_MOVE_OF_POLICY = 0.6, 1.0
 # As in the diffusion bound of a smooth loss.
 _PROGRESS_WEIGHT, _LEAST_RISE, _MOVES_AHEAD = 10.0, 0.1, 50
 # In fluctuations: progress that does not count. By chance alone, a tuned model would drift.
@@ -100,8 +100,11 @@ def update(old: TunerState, measured: Measurement, limits: Limits) -> TunerState
 
     radius, root = measured.radius, math.sqrt(measured.modes)
     cost = np.maximum(rise, 0)
-    move = np.fmin(_LENGTH * root * spread / (2 * cost), diffusion_bound(state, cost))
-    per_spread = np.fmin(move / spread, _LONGEST_MOVE / np.maximum(spread, measured.spread))
+    move, longest = _LENGTH * root * spread / (2 * cost), _LONGEST_MOVE_OF_POLICY
+    # A policy's random moves help it off its plateaus.
+    if not limits.is_episodic:
+        move, longest = np.fmin(move, diffusion_bound(state, cost)), _LONGEST_MOVE
+    per_spread = np.fmin(move / spread, longest / np.maximum(spread, measured.spread))
     time_step = limits.schedule * np.where(spread > 0, per_spread * root * radius**2, 0)
     curvature = 2 * rise / radius**2
     return replace(

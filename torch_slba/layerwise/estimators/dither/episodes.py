@@ -35,8 +35,6 @@ class EpisodeRule(NamedTuple):
     #: The length is the change that moves a return by so many spreads, up to the longest.
     spreads: float = 3.0
     longest: float = 2.0
-    #: The radius is this share of the length, and at most this share of the outputs.
-    radius_share: float = 0.3
 
 
 RULE = EpisodeRule()
@@ -76,13 +74,4 @@ def are_played(site: Site, dither: Callable[[float], Request], passes: Passes) -
 
 def lengthening(statistics: LossStatistics) -> float:
     """The factor on the usual length."""
-    return max(_length(statistics) / statistics.length, 1)
-
-
-def radius(statistics: LossStatistics, rounding: float) -> float:
-    own = RULE.radius_share * min(_length(statistics), 1)
-    return max(own, statistics.narrow_radius(rounding))
-
-
-def _length(statistics: LossStatistics) -> float:
-    return min(RULE.spreads * statistics.spread_range, RULE.longest)
+    return max(min(RULE.spreads * statistics.spread_range, RULE.longest) / statistics.length, 1)

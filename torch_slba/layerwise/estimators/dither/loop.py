@@ -170,8 +170,6 @@ class Loop:
         if not self.is_wide:
             return state._replace(statistics=statistics)
         own = radii.adapted(self._radii, statistics.responding)
-        if state.is_episodic and statistics.responding == 1:
-            own = dict.fromkeys(own, episodes.radius(statistics, self.targets.rounding))
         return state._replace(rough=statistics, radii={**(state.radii or {}), **own})
 
     def narrowed(self) -> DitherState:

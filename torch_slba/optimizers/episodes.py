@@ -1,0 +1,52 @@
+"""Finding out whether AdaptiveSLBA's parameters are a policy that acts in a simulator."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_slba.arrays import Array
+from torch_slba.evaluation.evaluator import Evaluator
+from torch_slba.evaluation.modules import watching_modules
+from torch_slba.evaluation.tensor_notes import tensors_among
+from torch_slba.optimizers.loop_step import LoopStep
+from torch_slba.transfers import on_host
+
+# An episode has at least so many actions.
+_LEAST_TICKS = 4
+# In units of lr. Actions are bounded if the second radius changes the loss less than so many times
+# as much as the first. Where they are not, as when a force is fitted, long steps do lasting harm.
+_WILD_RADII, _LARGEST_GROWTH = (30.0, 120.0), 3.0
+
+
+def are_played(loop_at: Callable[[float], LoopStep], evaluator: Evaluator, centre: Array) -> bool:
+    """Whether the closure runs one module again and again, on what its bounded outputs led to."""
+    calls, ranks = evaluator.outermost_calls, evaluator.ranks
+    if ranks.any(len(calls) != 1 or calls.total() < _LEAST_TICKS):
+        return False
+    (policy,), loops = calls, [loop_at(radius) for radius in _WILD_RADII]
+    try:
+        near, far = (_inputs_at(loop, policy, evaluator) for loop in loops)
+        if not ranks.any(near != far):
+            return False
+        change, far_change = (np.abs(loop.measure(evaluator) - centre).mean() for loop in loops)
+    except Exception:
+        # A simulator may refuse wild actions. A fault of the closure shows again in the step.
+        return False
+    return bool(far_change <= _LARGEST_GROWTH * change)
+
+
+def _inputs_at(loop: LoopStep, policy: nn.Module, evaluator: Evaluator) -> list[float]:
+    sums: list[Tensor] = []
+
+    def note(module: nn.Module, args: tuple, kwargs: dict[str, Any], call: Callable) -> Any:
+        if module is policy:
+            given = (each for each in tensors_among((args, kwargs)) if each.is_floating_point())
+            sums.extend(each.abs().nansum(dtype=torch.float32) for each in given)
+        return call()
+
+    with watching_modules(note):
+        loop.measure_first(evaluator, 1.0)
+    return on_host(sums).tolist() if sums else []
