@@ -33,8 +33,8 @@ _NOISE_PERIOD = 4
 _BURN_IN = 100
 # One loss hides its rounding by chance in about one step of five.
 _STEPS_TO_SHOW_ROUNDING = 3
-# In units of lr: a policy's first radius.
-_EPISODE_RADIUS = 10.0
+# A policy's first radius, in units of lr, and its most coordinates.
+_EPISODE_RADIUS, _LARGEST_POLICY = 10.0, 2**16
 
 
 class AdaptiveSLBA(ChartOptimizer):
@@ -122,7 +122,7 @@ class AdaptiveSLBA(ChartOptimizer):
     ) -> Proposal:
         self._warn_if_sampling(run)
         run = replace(run, rough=run.rough and self._is_cold())
-        if run.steps == 0 and self._is_cold() and np.isfinite(centre).all():
+        if run.steps == 0 and self._is_cold() and chart.layout.size <= _LARGEST_POLICY:
             run = self._started(run, chart, evaluator, centre)
         step = self._begin_loop(run, chart, evaluator.autocast_rounding)
         losses = step.measure(evaluator)

@@ -18,7 +18,7 @@ from torch_slba.transfers import on_host
 _LEAST_TICKS = 4
 # In units of lr. Actions are bounded if the second radius changes the loss less than so many times
 # as much as the first. Where they are not, as when a force is fitted, long steps do lasting harm.
-_WILD_RADII, _LARGEST_GROWTH = (30.0, 120.0), 3.0
+_WILD_RADII, _LARGEST_GROWTH = (100.0, 400.0), 3.0
 
 
 def are_played(loop_at: Callable[[float], LoopStep], evaluator: Evaluator, centre: Array) -> bool:
@@ -26,19 +26,7 @@ def are_played(loop_at: Callable[[float], LoopStep], evaluator: Evaluator, centr
     calls, ranks = evaluator.outermost_calls, evaluator.ranks
     if ranks.any(len(calls) != 1 or calls.total() < _LEAST_TICKS):
         return False
-    (policy,), loops = calls, [loop_at(radius) for radius in _WILD_RADII]
-    try:
-        near, far = (_inputs_at(loop, policy, evaluator) for loop in loops)
-        if not ranks.any(near != far):
-            return False
-        change, far_change = (np.abs(loop.measure(evaluator) - centre).mean() for loop in loops)
-    except Exception:
-        # A simulator may refuse wild actions. A fault of the closure shows again in the step.
-        return False
-    return bool(far_change <= _LARGEST_GROWTH * change)
-
-
-def _inputs_at(loop: LoopStep, policy: nn.Module, evaluator: Evaluator) -> list[float]:
+    (policy,), (near, far), before = calls, map(loop_at, _WILD_RADII), evaluator.calls
     sums: list[Tensor] = []
 
     def note(module: nn.Module, args: tuple, kwargs: dict[str, Any], call: Callable) -> Any:
@@ -47,6 +35,13 @@ def _inputs_at(loop: LoopStep, policy: nn.Module, evaluator: Evaluator) -> list[
             sums.extend(each.abs().nansum(dtype=torch.float32) for each in given)
         return call()
 
-    with watching_modules(note):
-        loop.measure_first(evaluator, 1.0)
-    return on_host(sums).tolist() if sums else []
+    try:
+        with watching_modules(note):
+            change = np.abs(near.measure(evaluator) - centre).mean()
+        seen, probes = on_host(sums).tolist() if sums else [], evaluator.calls - before
+        if not ranks.any(seen != seen[: len(seen) // probes] * probes):
+            return False
+        return bool(np.abs(far.measure(evaluator) - centre).mean() <= _LARGEST_GROWTH * change)
+    except Exception:
+        # A simulator may refuse wild actions. A fault of the closure shows again in the step.
+        return False
