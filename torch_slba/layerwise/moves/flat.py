@@ -76,8 +76,8 @@ class FlatMove(Move):
         whitened = step.gain * self._whitened
         if weight is not None and self._is_plain_descent() and self._has_few_rows():
             left, right = self._errors[0].T, whitened[0, :, : site.inputs]
-            size = (left.T @ left).mul_(right @ right.T).sum().clamp_min(0).sqrt()
-            writer.add_product(weight, left, right, size)
+            norm = (left.T @ left).mul_(right @ right.T).sum().clamp_min(0).sqrt()
+            writer.add_product(weight, left, right, norm)
             if bias is not None:
                 writer.add(bias, left @ whitened[0, :, -1])
             return
