@@ -196,7 +196,8 @@ def test_the_precision_of_the_losses_is_that_of_their_dtype():
         point = nn.Parameter(torch.ones(7, dtype=torch.float64))
         optimizer = AdaptiveSLBA([point], seed=0)
         # The curvature asks for a smaller radius, and the probes differ by one float32 spacing.
-        values = itertools.cycle([0, 0, 1, 3, 1, 3, 1, 3, 1, 3])
+        # Later calls look for hidden rounding on a line, and are to find none.
+        values = itertools.chain([0, 0, 1, 3, 1, 3, 1, 3, 1, 3], itertools.repeat(1))
         optimizer.step(lambda: torch.tensor(1 + next(values) * 2.0**-23, dtype=dtype))
         return optimizer.state_dict()["param_groups"][0]["run"]["tuning"]["next_radius"][0]
 
