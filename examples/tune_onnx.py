@@ -2,7 +2,7 @@
 
     python examples/tune_onnx.py trec/train.tsv trec/test.tsv
 
-Each line of the two files holds a text, a tab and its label.
+Each line of the two files holds a text, a tab and its label. It needs the `onnx` and `text` extras.
 """
 
 import argparse
