@@ -33,8 +33,8 @@ _NOISE_PERIOD = 4
 _BURN_IN = 100
 # One loss hides its rounding by chance in about one step of five.
 _STEPS_TO_SHOW_ROUNDING = 3
-# A policy's first radius, in units of lr, and its most coordinates.
-_EPISODE_RADIUS, _LARGEST_POLICY = 10.0, 2**16
+# Wild probes are not worth their cost on more coordinates than this.
+_LARGEST_POLICY = 2**16
 
 
 class AdaptiveSLBA(ChartOptimizer):
@@ -158,7 +158,7 @@ class AdaptiveSLBA(ChartOptimizer):
             return replace(run, tuning=start_at(np.full_like(centre, radius * peak_lr)))
 
         if episodes.are_played(lambda r: self._begin_loop(at(r), chart, 0.0), evaluator, centre):
-            return replace(at(_EPISODE_RADIUS), rough=True, episodic=True)
+            return replace(at(rough.POLICY_RADIUS), rough=True, episodic=True)
         return run
 
     def _widened(

@@ -19,6 +19,9 @@ from torch_slba.tuning.progress import restart_if_changed, review
 from torch_slba.tuning.radius import LARGEST, PLATEAU_GROWTH, count_ties, noise_floor
 from torch_slba.tuning.state import TunerState
 
+#: In units of lr: a policy's first radius, and its largest off a plateau. Bounded returns never
+#: rise enough to stop its growth.
+POLICY_RADIUS = 10.0
 # So early, the radius has not yet been fitted to the loss, and a rough one starts again from lr.
 _EARLY_STEPS = 10
 # In units of lr. Later, the steps that a narrower loop meets are the rounding of a converged loss.
@@ -107,6 +110,7 @@ def update(old: TunerState, measured: Measurement, limits: Limits) -> TunerState
     per_spread = np.fmin(move / spread, longest / np.maximum(spread, measured.spread))
     time_step = limits.schedule * np.where(spread > 0, per_spread * root * radius**2, 0)
     curvature = 2 * rise / radius**2
+    largest = np.where(measured.is_flat | (not limits.is_episodic), LARGEST, POLICY_RADIUS)
     return replace(
         state,
         radius=radius,
@@ -116,7 +120,7 @@ def update(old: TunerState, measured: Measurement, limits: Limits) -> TunerState
         weight=weight,
         time_step=time_step,
         predicted_fall=time_step * measured.slope**2,
-        next_radius=np.minimum(radius * growth(state, measured, spread), LARGEST * limits.peak_lr),
+        next_radius=np.minimum(radius * growth(state, measured, spread), largest * limits.peak_lr),
     )
 
 
