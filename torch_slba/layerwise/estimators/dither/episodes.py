@@ -61,13 +61,14 @@ def are_played(site: Site, dither: Callable[[float], Request], passes: Passes) -
             sums.append(inputs.float().abs().nansum())
 
         watched = {call: note for call in passes.survey.calls if call.of == site}
-        losses = passes.run(dither(radius)._replace(watched=watched, is_tentative=True))
+        try:
+            losses = passes.run(dither(radius)._replace(watched=watched, is_tentative=True))
+        except ReplayFailure:
+            # A simulator may refuse wild actions, and on one rank alone.
+            losses = np.full_like(passes.centre, np.nan)
         return on_host(sums).tolist() if sums else [], passes.gather([losses])[0]
 
-    try:
-        (seen, near), (seen_far, far) = map(play, RULE.wild_radii)
-    except ReplayFailure:
-        return False
+    (seen, near), (seen_far, far) = map(play, RULE.wild_radii)
     change, far_change = (np.abs(each[1] - each[0]).mean() for each in (near, far))
     return passes.ranks.any(seen != seen_far) and bool(far_change <= RULE.largest_growth * change)
 
