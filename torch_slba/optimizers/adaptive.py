@@ -25,6 +25,7 @@ from torch_slba.optimizers.move import Move, points_after, share_to_undo
 from torch_slba.optimizers.objective import Objective
 from torch_slba.optimizers.run import Proposal, Run
 from torch_slba.tuning import rough
+from torch_slba.tuning.policies import MOST_WEIGHTS
 from torch_slba.tuning.state import TunerState, start_at
 
 # A noisy closure's centre is measured twice in one step out of this many: 3% more evaluations.
@@ -33,8 +34,6 @@ _NOISE_PERIOD = 4
 _BURN_IN = 100
 # One loss hides its rounding by chance in about one step of five.
 _STEPS_TO_SHOW_ROUNDING = 3
-# Wild probes are not worth their cost on more coordinates than this.
-_LARGEST_POLICY = 2**16
 
 
 class AdaptiveSLBA(ChartOptimizer):
@@ -122,7 +121,7 @@ class AdaptiveSLBA(ChartOptimizer):
     ) -> Proposal:
         self._warn_if_sampling(run)
         run = replace(run, rough=run.rough and self._is_cold())
-        if run.steps == 0 and self._is_cold() and chart.layout.size <= _LARGEST_POLICY:
+        if run.steps == 0 and self._is_cold() and chart.layout.size <= MOST_WEIGHTS:
             run = self._started(run, chart, evaluator, centre)
         step = self._begin_loop(run, chart, evaluator.autocast_rounding)
         losses = step.measure(evaluator)
@@ -140,8 +139,8 @@ class AdaptiveSLBA(ChartOptimizer):
         tuning, move = step.integrate(measured)
         if run.rough and rough.never_fell(tuning, run.steps):
             cast(RoughHealth, self._health).warn_of_stall(run)
-        proposal = Proposal(points_after(chart, move), losses, tuning, run.rough, move)
-        proposal = replace(proposal, episodic=run.episodic)
+        end = points_after(chart, move)
+        proposal = Proposal(end, losses, tuning, run.rough, move, episodic=run.episodic)
         lost = ~np.isfinite(centre)
         if self._last_move is None or not lost.any():
             return proposal

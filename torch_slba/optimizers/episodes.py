@@ -13,18 +13,16 @@ from torch_slba.evaluation.modules import watching_modules
 from torch_slba.evaluation.tensor_notes import tensors_among
 from torch_slba.optimizers.loop_step import LoopStep
 from torch_slba.transfers import on_host
+from torch_slba.tuning.policies import LARGEST_GROWTH, LEAST_TICKS
 
-# An episode has at least so many actions.
-_LEAST_TICKS = 4
-# In units of lr. Actions are bounded if the second radius changes the loss less than so many times
-# as much as the first. Where they are not, as when a force is fitted, long steps do lasting harm.
-_WILD_RADII, _LARGEST_GROWTH = (100.0, 400.0), 3.0
+# In units of lr.
+_WILD_RADII = (100.0, 400.0)
 
 
 def are_played(loop_at: Callable[[float], LoopStep], evaluator: Evaluator, centre: Array) -> bool:
     """Whether the closure runs one module again and again, on what its bounded outputs led to."""
     calls, ranks = evaluator.outermost_calls, evaluator.ranks
-    if ranks.any(len(calls) != 1 or calls.total() < _LEAST_TICKS):
+    if ranks.any(len(calls) != 1 or calls.total() < LEAST_TICKS):
         return False
     (policy,), (near, far), before = calls, map(loop_at, _WILD_RADII), evaluator.calls
     sums: list[Tensor] = []
@@ -41,7 +39,7 @@ def are_played(loop_at: Callable[[float], LoopStep], evaluator: Evaluator, centr
         seen, probes = on_host(sums).tolist() if sums else [], evaluator.calls - before
         if not ranks.any(seen != seen[: len(seen) // probes] * probes):
             return False
-        return bool(np.abs(far.measure(evaluator) - centre).mean() <= _LARGEST_GROWTH * change)
+        return bool(np.abs(far.measure(evaluator) - centre).mean() <= LARGEST_GROWTH * change)
     except Exception:
         # A simulator may refuse wild actions. A fault of the closure shows again in the step.
         return False

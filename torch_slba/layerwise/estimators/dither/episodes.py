@@ -19,19 +19,14 @@ from torch_slba.layerwise.estimators.dither.statistics import LossStatistics
 from torch_slba.layerwise.estimators.dither.targets import Targets
 from torch_slba.layerwise.layout.passes import Passes
 from torch_slba.transfers import on_host
+from torch_slba.tuning.policies import LARGEST_GROWTH, LEAST_TICKS, MOST_WEIGHTS
 
 
 class EpisodeRule(NamedTuple):
     """Without: `episodes`."""
 
-    #: An episode has at least so many actions.
-    least_ticks: int = 4
-    #: One return says too little about a change of more weights than this.
-    most_weights: int = 2**16
-    #: Actions are bounded if the second radius changes the losses less than so many times as much
-    #: as the first. Where they are not, as when a force is fitted, long steps do lasting harm.
+    least_ticks: int = LEAST_TICKS
     wild_radii: tuple[float, float] = (4.0, 16.0)
-    largest_growth: float = 3.0
     #: The length is the change that moves a return by so many spreads, up to the longest.
     spreads: float = 3.0
     longest: float = 2.0
@@ -46,7 +41,7 @@ def acting_site(targets: Targets, passes: Passes) -> Site | None:
     ticks = len({call.forward for call in targets.calls if call.of == last})
     weights = sum(site.width * max(site.inputs, 1) for site in targets.sizes)
     rows = {math.prod(outputs.shape) for outputs in targets.calls.values()}
-    is_fit = rows == {passes.batch.examples} and weights <= RULE.most_weights
+    is_fit = rows == {passes.batch.examples} and weights <= MOST_WEIGHTS
     found = set(passes.ranks.gather(last if is_fit and ticks >= RULE.least_ticks else None))
     return found.pop() if len(found) == 1 else None
 
@@ -70,7 +65,7 @@ def are_played(site: Site, dither: Callable[[float], Request], passes: Passes) -
 
     (seen, near), (seen_far, far) = map(play, RULE.wild_radii)
     change, far_change = (np.abs(each[1] - each[0]).mean() for each in (near, far))
-    return passes.ranks.any(seen != seen_far) and bool(far_change <= RULE.largest_growth * change)
+    return passes.ranks.any(seen != seen_far) and bool(far_change <= LARGEST_GROWTH * change)
 
 
 def lengthening(statistics: LossStatistics) -> float:
